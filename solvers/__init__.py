@@ -1,0 +1,1 @@
+"""The built-in solvers. Not public: reach them by name, as in `solver = "investment"`."""

@@ -1,0 +1,20 @@
+"""What a solver is: its declaration, and how it says that a point has no answer.
+
+Importing this package imports no third-party library.
+"""
+
+from sweep.contract.declaration import Declaration, Output, Parameter, declaration_of, solver
+from sweep.contract.status import FAILURES, Flagged, Invalid, NotConverged, Status
+
+__all__ = [
+    "FAILURES",
+    "Declaration",
+    "Flagged",
+    "Invalid",
+    "NotConverged",
+    "Output",
+    "Parameter",
+    "Status",
+    "declaration_of",
+    "solver",
+]

@@ -1,0 +1,24 @@
+"""Errors whose message is the whole story: the command line prints them without a traceback."""
+
+
+class Refused(Exception):
+    """The request was turned down before anything changed."""
+
+
+class SpecError(Refused, ValueError):
+    """The spec, a file that it names, or its solver can't be used. Lists every fault found."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+
+class StoreError(Refused):
+    """The store is missing, foreign, damaged, in use, or holds a different study."""
+
+
+class Stopped(Exception):
+    """A run ended early with its finished work saved. The same call goes on from there."""

@@ -1,0 +1,1 @@
+"""Spec files and keywords, checked and turned into a study."""
