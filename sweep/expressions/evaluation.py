@@ -1,0 +1,169 @@
+"""A tree's value at many points at once.
+
+Every value is a contiguous array with an entry per point, scalars too, so a point takes the same
+path through numpy alone as in company. A branch is computed only at the points that take it.
+"""
+
+import math
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from sweep.expressions.functions import ARITHMETIC, COMPARISONS, FUNCTIONS, SIGNS, Array
+from sweep.expressions.tree import ExpressionError, Node, names_in, render
+
+CONSTANTS: Mapping[str, float] = MappingProxyType({"pi": math.pi, "e": math.e, "inf": math.inf})
+
+_DTYPES = {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64}
+
+
+@dataclass(frozen=True)
+class _Points:
+    columns: dict[str, Array]
+    count: int
+
+    def where(self, chosen: Array) -> "_Points":
+        columns = {name: column[chosen] for name, column in self.columns.items()}
+        return _Points(columns, int(chosen.sum()))
+
+
+def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
+    known = {unicodedata.normalize("NFKC", name): value for name, value in values.items()}
+    known = {**CONSTANTS, **known}
+    names = sorted(names_in(tree))
+    for name in names:
+        if name not in known:
+            raise ExpressionError(f'`{name}` has no value. If it is text, write "{name}".')
+    used = {name: _as_array(name, known[name]) for name in names}
+    lengths = {len(array) for array in used.values() if array.ndim}
+    if len(lengths) > 1:
+        raise ExpressionError(f"the values of {', '.join(names)} differ in length.")
+    count = max(lengths, default=1)
+    columns = {name: np.broadcast_to(array, count).copy() for name, array in used.items()}
+    with np.errstate(all="ignore"):
+        result = _value(tree, _Points(columns, count))
+    return result if lengths else result.item()
+
+
+def _as_array(name: str, value: Any) -> Array:
+    array = np.asarray(value)
+    kind = array.dtype.kind
+    if array.ndim <= 1:
+        if kind in _DTYPES and not (kind == "u" and (array >= 2**63).any()):
+            return array.astype(_DTYPES[kind], copy=False)
+        if kind in "OUT" and all(isinstance(item, str) for item in array.flat):
+            return array.astype(object, copy=False)
+    raise ExpressionError(
+        f"`{name}` can't be used in an expression. Give it a number (below 9.2e18 if whole), "
+        "true or false, or text at every point."
+    )
+
+
+def _value(node: Node, points: _Points) -> Array:
+    match node.kind:
+        case "literal":
+            dtype = object if isinstance(node.value, str) else None
+            return np.full(points.count, node.value, dtype)
+        case "name":
+            return points.columns[node.value]
+        case "call":
+            return _apply(FUNCTIONS[node.value].apply, node, points)
+        case "sign":
+            return _apply(SIGNS[node.value], node, points)
+        case "binary" if node.value == "**" and _is_reciprocal(node.parts[1]):
+            return _apply(np.float_power, node, points)
+        case "binary":
+            return _apply(ARITHMETIC[node.value], node, points)
+        case "compare":
+            return _chain(node, points)
+        case "member":
+            subject = _value(node.parts[0], points)
+            found = np.zeros(points.count, bool)
+            for item in node.parts[1:]:
+                found |= _compare("==", subject, _value(item, points), node)
+            return found if node.value == "in" else ~found
+        case "not":
+            return _number(node.parts[0], points) == 0
+        case "logic":
+            return _logic(node, points)
+        case "if":
+            return _choose(node, points)
+
+
+def _number(node: Node, points: _Points) -> Array:
+    array = _value(node, points)
+    if array.dtype == object:
+        raise ExpressionError(
+            f"`{render(node)}` is text, where a number or a condition is needed. Text can only "
+            'be compared, as in `kind == "call"`.'
+        )
+    return array.astype(np.int64) if array.dtype == bool else array
+
+
+def _apply(operation: Callable[..., Array], node: Node, points: _Points) -> Array:
+    arguments = [_number(part, points) for part in node.parts]
+    try:
+        return operation(*arguments)
+    except ArithmeticError as error:
+        raise ExpressionError(f"`{render(node)}` {error}") from None
+
+
+def _is_reciprocal(exponent: Node) -> bool:
+    """Whether the formula itself shows a power to be fractional, as `10 ** -k` does."""
+    if names_in(exponent):
+        return (exponent.kind, exponent.value) == ("sign", "-")
+    return bool(_number(exponent, _Points({}, 1))[0] < 0)
+
+
+def _compare(symbol: str, left: Array, right: Array, node: Node) -> Array:
+    if (left.dtype == object) != (right.dtype == object):
+        raise ExpressionError(
+            f"`{render(node)}` compares text with a number. Put quotes round text, and none "
+            "round numbers."
+        )
+    return COMPARISONS[symbol](left, right)
+
+
+def _chain(node: Node, points: _Points) -> Array:
+    holds = np.ones(points.count, bool)
+    left = _value(node.parts[0], points)
+    for symbol, part in zip(node.value, node.parts[1:], strict=True):
+        right = _value(part, points.where(holds))
+        step = _compare(symbol, left, right, node)
+        holds[holds.copy()] = step
+        left = right[step]
+    return holds
+
+
+def _logic(node: Node, points: _Points) -> Array:
+    goes_on = node.value == "and"
+    result = np.full(points.count, goes_on)
+    for part in node.parts:
+        undecided = result == goes_on
+        truth = _number(part, points.where(undecided))
+        # Python's `x or 5` is x or 5. Turning that into true, and so 1, would be a wrong number.
+        if not ((truth == 0) | (truth == 1)).all():
+            raise ExpressionError(
+                f"`{node.value}` joins conditions, but `{render(part)}` is a number other than 0 "
+                f"or 1. Compare it with something, as in `{render(part)} != 0`."
+            )
+        result[undecided] = truth == 1
+    return result
+
+
+def _choose(node: Node, points: _Points) -> Array:
+    taken = _number(node.parts[0], points) != 0
+    yes = _value(node.parts[1], points.where(taken))
+    no = _value(node.parts[2], points.where(~taken))
+    if (yes.dtype == object) != (no.dtype == object):
+        raise ExpressionError(
+            f"`{render(node)}` gives text in one branch and a number in the other. Make both text "
+            "or both numbers."
+        )
+    result = np.empty(points.count, np.result_type(yes, no))
+    result[taken], result[~taken] = yes, no
+    return result

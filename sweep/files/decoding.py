@@ -1,0 +1,134 @@
+"""From a path to text with plain line ends."""
+
+import codecs
+import difflib
+import os
+import re
+import stat
+from collections.abc import Callable
+from pathlib import Path
+
+from sweep.errors import SpecError
+
+# Spreadsheets and web pages leave these behind; nobody can see them to take them out.
+INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u202a\u202b\u202c\u2060\ufeff"
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
+
+# A word is a run of letters, and of whatever else is not punctuation shared by the code pages.
+_WORD = re.compile(r"[^\x00-@\[-`{-\x7f\xa0\xad–—‘’“”„«»€£¥°§…•±·²©®™‰]+")
+_LOWER, _UPPER = "a-zß-öø-ÿœšžµºª", "A-ZÀ-ÖØ-ÞŒŠŽ"
+_WESTERN = re.compile(
+    rf"[àÀ×µ]|où|[Nn]º|µ[a-z]|été|(?=(?:.*?[A-Za-z]){{2}})(?!.*[^A-Za-z]{{3}})"
+    rf"[¿¡]?(?:[A-Z]*[{_UPPER}]?[{_LOWER}]+(?:[A-Z][{_LOWER}]*)*|[{_UPPER}ß]+)"
+)
+# A symbol such as σ or μr, or a word with the one accent that Greek spelling demands.
+_GREEK = re.compile(
+    r"[A-Za-z]?[Α-Ωα-ω][A-Za-z]*|[Α-Ωα-ρσ-ω][α-ρσ-ω]?[α-ω]"
+    r"|(?:[ΆΈ-Ώ]|[Α-Ω]?[α-ρσ-ωϊϋ]*[ά-ίό-ώ])[α-ρσ-ωϊϋ]*ς?"
+)
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise SpecError(f"{path}: this is a folder. Name the file inside it.")
+        if not stat.S_ISREG(status.st_mode):
+            raise SpecError(f"{path}: this is not an ordinary file. Save its contents to one.")
+        if status.st_size > megabytes * 10**6:
+            raise SpecError(
+                f"{path}: the file is over the limit of {megabytes} MB. Check that it is the "
+                "right file, or split the study."
+            )
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise SpecError(f"{path}: there is no such file. {_nearest(path)}") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise SpecError(f"{path}: can't be read ({cause}). Check its path and rights.") from None
+
+
+def _nearest(path: Path) -> str:
+    if "\\" in str(path):
+        return "Separate folders with / instead of \\."
+    try:
+        names = {name.lower(): name for name in os.listdir(path.parent)}
+    except OSError:
+        return "Check the folder's name."
+    close = difflib.get_close_matches(path.name.lower(), names, n=1, cutoff=0.75)
+    return f'Did you mean "{names[close[0]]}"?' if close else "Check its name and folder."
+
+
+def decode(
+    data: bytes,
+    path: Path,
+    *,
+    fix: str,
+    encoding: str | None = None,
+    relevant: Callable[[str], str] = str,
+) -> str:
+    """The file's text. `relevant` blanks out the parts whose spelling can't affect a result."""
+    name = _unicode_form(data) or encoding
+    try:
+        text = _plain(data.decode(name or "utf-8"))
+    except UnicodeError as error:
+        if name:
+            before = data[: getattr(error, "start", 0)].decode(name, "replace")
+            line = _plain(before).count("\n") + 1
+            raise SpecError(f"{path}: line {line}: this is not valid {name}. {fix}") from None
+        text = None
+    except (LookupError, ValueError):
+        raise SpecError(
+            f'{path}: "{encoding}" is not an encoding. Use a name such as "utf-8" or "cp1252".'
+        ) from None
+    readable = _plain(data.decode("cp1252", "replace")) if text is None else text
+    if control := _CONTROL.search(readable):
+        line = readable.count("\n", 0, control.start()) + 1
+        raise SpecError(f"{path}: line {line}: this is binary data. Save the file as plain text.")
+    if not readable.strip():
+        raise SpecError(f"{path}: the file is empty. Check that it was saved.")
+    return _code_page(data, path, fix, relevant) if text is None else text
+
+
+def _plain(text: str) -> str:
+    # Twice-translated line ends and the DOS end-of-file mark still come out of Windows tools.
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unicode_form(data: bytes) -> str | None:
+    for name in _MARKED:
+        if data.startswith(codecs.encode("\ufeff", name)):
+            return name
+    if b"\0" in data[:400]:
+        # With no mark, the right form is the one in which the start is mostly ASCII.
+        for name in _MARKED:
+            start = data[:400].decode(name, "replace")
+            if "\0" not in start and 2 * sum(map(str.isascii, start)) > len(start):
+                return name
+    return None
+
+
+def _code_page(data: bytes, path: Path, fix: str, relevant: Callable[[str], str]) -> str:
+    """Take a code page only if every word is well spelt in it.
+
+    Statistical detectors need more text than a header or a few labels give them.
+    """
+    misfits = []
+    for page, spelling in (("cp1252", _WESTERN), ("cp1253", _GREEK)):
+        text = _plain(data.decode(page, "replace"))
+        judged = relevant(text)
+        words = (word for word in _WORD.finditer(judged) if not word[0].isascii())
+        misfit = next((w for w in words if len(w[0]) > 60 or not spelling.fullmatch(w[0])), None)
+        if misfit is None:
+            return text
+        misfits.append((judged.count("\n", 0, misfit.start()) + 1, misfit[0][:30]))
+    line, western = misfits[0]
+    greek = western.encode("cp1252", "replace").decode("cp1253", "replace")
+    raise SpecError(
+        f"{path}: line {line}: the file is not UTF-8, and its code page is unclear: a word reads "
+        f'"{western}" in cp1252 (Western) and "{greek}" in cp1253 (Greek). {fix}'
+    )

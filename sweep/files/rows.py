@@ -1,0 +1,32 @@
+"""What a text file and a worksheet have in common, before anything is made of their cells."""
+
+from dataclasses import dataclass, field
+
+from sweep.errors import SpecError
+
+MAX_MEGABYTES = 500
+MAX_CELLS = 100_000_000
+
+# How many rows at the top are studied to find the separator and the header.
+SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that are not blank, as trimmed text, with the line that each is on."""
+
+    source: str
+    cells: list[list[str]]
+    lines: list[int]
+    separator: str | None = None  # None in a worksheet
+    quoted: bool = False  # whether the last row starts with a quote, as R's row names do
+    doubts: list[tuple[int, str]] = field(default_factory=list)  # faults, unless in a title
+
+    def fault(self, line: int, message: str) -> SpecError:
+        return SpecError(f"{self.source}: {'line' if self.separator else 'row'} {line}: {message}")
+
+
+def show(cell: str) -> str:
+    """A cell as a message quotes it."""
+    text = " ".join(cell.split())
+    return f'"{text[:37]}..."' if len(text) > 40 else f'"{text}"'
