@@ -1,0 +1,84 @@
+"""The model, in the paper's symbols.
+
+The price follows dP = mu P dt + sigma P dW. Innovations arrive at rate lam, and after n of them
+the project costs I_n = cost phi^n. Investing pays G_n(p) = p/(r - mu) - I_n. The firm waits while
+p < p_n, and there its value solves
+
+    (r + lam) v_n - mu p v_n' - h p^2 v_n'' = lam v_{n+1},        h = sigma^2/2,
+
+and touches G_n at p_n. At level n_bar it must invest. Only m = n_bar - n matters: p_n = I_n q_m.
+
+Every method works with I_n = 1 and in the unit of time that makes r + lam = 1, so that no result
+depends on the user's units.
+"""
+
+import math
+from typing import NamedTuple
+
+from solvers.numerics.compilation import Floats, inlined
+from solvers.numerics.elementary import log
+
+# Rates within this factor of r + lam keep every intermediate result inside float64's range.
+WIDEST_RATIO = 1e40
+# Less variance than this moves no threshold by a rounding error, but would overflow the roots.
+_LEAST_H = 1e-120
+_LEAST_PHI = 1e-300
+
+# r, mu, sigma, lam and phi of a batch of points.
+Rates = tuple[Floats, Floats, Floats, Floats, Floats]
+
+
+class Model(NamedTuple):
+    """One point's parameters. Rates are fractions of r + lam."""
+
+    h: float
+    mu: float
+    lam: float
+    phi: float
+    drop: float  # -ln phi, the fall in log cost at an innovation
+    rho: float  # r + lam (1 - phi), the flow cost of investing now
+    payout: float  # r - mu
+    g: float  # -d2, where d1 > 1 and d2 < 0 solve h d (d - 1) + mu d = r + lam
+
+
+@inlined
+def model_at(r: float, mu: float, sigma: float, lam: float, phi: float) -> Model:
+    """The model at one point; its g is NaN if the rates are too far apart."""
+    time = 1 / (r + lam)
+    h = max(0.5 * sigma * (sigma * time), _LEAST_H)
+    drift = mu * time
+    in_range = (r * time > 1 / WIDEST_RATIO) & (h < WIDEST_RATIO) & (drift > -WIDEST_RATIO)
+    g = positive_root(h, h - drift, 1.0) if in_range else math.nan
+    drop = -log(max(phi, _LEAST_PHI))
+    return Model(h, drift, lam * time, phi, drop, (r + lam * (1 - phi)) * time, (r - mu) * time, g)
+
+
+@inlined
+def positive_root(a: float, b: float, c: float) -> float:
+    """The x > 0 with a x^2 + b x = c, for positive a and c, by the formula that never subtracts."""
+    total = abs(b) + math.sqrt(b * b + 4 * a * c)
+    return (2 * c if b > 0 else total) / (total if b > 0 else 2 * a)
+
+
+@inlined
+def last_threshold(model: Model) -> float:
+    """q_1, the threshold one innovation before the forced investment: the paper's equation (9)."""
+    return model.rho * (1 + 1 / model.g)
+
+
+@inlined
+def upper_roots(model: Model) -> tuple[float, float]:
+    """d1 and d1 - 1, each from a product of roots, as d1 can be within rounding of 1."""
+    return 1 / (model.h * model.g), (model.payout + model.lam) / (model.h * (model.g + 1))
+
+
+@inlined
+def log_decay(model: Model, theta: float) -> float:
+    """ln of the factor by which E[exp(-r t) I (I/P)^theta] changes from one innovation to the next.
+
+    It is finite for -d1 < theta < g, and convex. Bounds on what later levels add come from it.
+    """
+    rate = 1 - theta * (model.h * (theta + 1) - model.mu)
+    if not rate > 0:
+        return math.inf
+    return math.log(model.lam / rate) - (1 + theta) * model.drop

@@ -1,0 +1,189 @@
+"""Gives each point to the method that suits it, restores the user's units, and flags failures."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from solvers.investment import closed_form, piecewise, recursion, series, truncation
+from solvers.investment.model import WIDEST_RATIO, Rates
+from solvers.numerics.compilation import Floats
+from sweep.contract import Flagged
+
+Mask = NDArray[np.bool_]
+
+# The paper's scheme is accepted where it is this close to the stable one.
+PAPER_TOLERANCE = 1e-11
+
+# Up to here the recursion costs less than asking whether the closed form would do.
+_SHALLOW = 16
+# Points whose ladders of thresholds are in memory at once.
+_GROUP = 512
+_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
+
+_OUT_OF_RANGE = (
+    "a result is outside the range of float64, or sigma², mu or lam is over "
+    f"{WIDEST_RATIO:.0e} times r"
+)
+_TOO_DEEP = (
+    f"n_bar - n is above {recursion.MOST_LEVELS}, yet too small to count as infinite; "
+    "lower it or use n_bar = inf"
+)
+_TOO_SLOW = (
+    f"the value needs over {series.MOST_TERMS} terms or {recursion.MOST_LEVELS} thresholds, as "
+    'innovations are so frequent and small; outputs = ["threshold"] still works'
+)
+_PAPER_UNTRUNCATED = 'the paper\'s scheme needs a finite n_bar; use scheme = "auto"'
+_PAPER_TOO_DEEP = (
+    f'the paper\'s scheme stops at n_bar - n = {piecewise.MOST_LEVELS}; use scheme = "auto"'
+)
+_PAPER_INACCURATE = 'the paper\'s recursion loses its accuracy here; use scheme = "auto"'
+
+
+class Points(NamedTuple):
+    """A batch, with a column for each parameter. `levels` is m = n_bar - n."""
+
+    r: Floats
+    mu: Floats
+    sigma: Floats
+    lam: Floats
+    phi: Floats
+    cost: Floats
+    n: Floats
+    levels: Floats
+
+    @property
+    def rates(self) -> Rates:
+        return self.r, self.mu, self.sigma, self.lam, self.phi
+
+    def where(self, chosen: Mask | NDArray[np.intp]) -> "Points":
+        if chosen.dtype == np.bool_ and chosen.all():
+            return self
+        return Points(*(column[chosen] for column in self))
+
+
+def auto(points: Points, prices: Floats | None) -> Flagged:
+    """The closed form where truncation is absent or makes no difference, else the recursion."""
+    q, too_deep = _multiples(points)
+    cost, unit = _units(points)
+    threshold = q * unit
+    forced = points.levels == 0
+    in_range = (threshold >= _LEAST_NORMAL) & (threshold < math.inf)
+    threshold[forced] = 0.0
+    failed = ~(in_range | forced)
+    results = {"threshold": threshold}
+    reasons = {_TOO_DEEP: too_deep, _OUT_OF_RANGE: failed & ~too_deep}
+    if prices is not None:
+        value = _payoff(points, cost, prices)
+        waits = (prices < threshold[:, None]) & ~failed[:, None]
+        rows = np.flatnonzero(waits.any(axis=1))
+        for start in range(0, len(rows), _GROUP):
+            group = rows[start : start + _GROUP]
+            scaled = np.where(waits[group], prices / unit[group, None], math.nan)
+            waiting = _waiting_values(points.where(group), scaled) * cost[group, None]
+            value[group] = np.where(waits[group], waiting, value[group])
+        results["value"] = value
+        reasons[_TOO_SLOW] = (np.isnan(value) & waits).any(axis=1)
+        reasons[_OUT_OF_RANGE] |= ~(np.isfinite(value).all(axis=1) | failed | reasons[_TOO_SLOW])
+    return Flagged(results, not_converged=_raised(reasons))
+
+
+def paper(points: Points, prices: Floats | None) -> Flagged:
+    """The published recursion. It can't tell when it fails, so the stable one checks it."""
+    untruncated = points.levels == math.inf
+    too_deep = (points.levels > piecewise.MOST_LEVELS) & ~untruncated
+    points = points._replace(levels=np.where(untruncated | too_deep, 0.0, points.levels))
+    stable = auto(points, prices)
+    results = {name: result.copy() for name, result in stable.results.items()}
+    inaccurate = np.zeros_like(too_deep)
+
+    recursive = points.levels > 0
+    if recursive.any():
+        chosen = points.where(recursive)
+        cost, unit = _units(chosen)
+        at = np.empty(0) if prices is None else prices
+        q, waiting = piecewise.solve(chosen.rates, chosen.levels, at / unit[:, None])
+        threshold = q * unit
+        results["threshold"][recursive] = threshold
+        accurate = _agree(threshold, stable.results["threshold"][recursive], 0.0)
+        if prices is not None:
+            waits = prices < threshold[:, None]
+            value = np.where(waits, waiting * cost[:, None], _payoff(chosen, cost, prices))
+            results["value"][recursive] = value
+            # The value crosses zero, where its error is measured against the forced cost.
+            floor = cost * (chosen.lam * chosen.phi / (chosen.r + chosen.lam)) ** chosen.levels
+            floor = np.maximum(floor, cost * series.NEGLIGIBLE / PAPER_TOLERANCE)[:, None]
+            accurate &= _agree(value, stable.results["value"][recursive], floor).all(axis=1)
+        inaccurate[recursive] = ~accurate
+
+    unchecked = {
+        reason: mask & ~(untruncated | too_deep) for reason, mask in stable.not_converged.items()
+    }
+    for mask in unchecked.values():
+        inaccurate &= ~mask
+    reasons = {**unchecked, _PAPER_TOO_DEEP: too_deep, _PAPER_INACCURATE: inaccurate}
+    return Flagged(
+        results, invalid=_raised({_PAPER_UNTRUNCATED: untruncated}), not_converged=_raised(reasons)
+    )
+
+
+SCHEMES: dict[str, Callable[[Points, Floats | None], Flagged]] = {"auto": auto, "paper": paper}
+
+
+def _multiples(points: Points) -> tuple[Floats, Mask]:
+    """q_m at each point, and where m is out of every method's reach."""
+    levels = points.levels
+    settled = levels == math.inf
+    deep = (levels > _SHALLOW) & ~settled
+    q = np.full(len(levels), math.nan)
+    if settled.any():
+        q[settled] = closed_form.thresholds(points.where(settled).rates)
+    if deep.any():
+        rates = points.where(deep).rates
+        limit = closed_form.thresholds(rates)
+        settled[deep] = levels[deep] >= truncation.settling_levels(rates, limit)
+        q[deep] = limit
+    too_deep = ~settled & (levels > recursion.MOST_LEVELS)
+    recursive = ~settled & ~too_deep & (levels > 0)
+    if recursive.any():
+        chosen = points.where(recursive)
+        q[recursive] = recursion.thresholds(chosen.rates, chosen.levels)
+    q[too_deep] = math.nan
+    return q, too_deep
+
+
+def _waiting_values(points: Points, prices: Floats) -> Floats:
+    """v_n/I_n at each point's own scaled prices, from the thresholds of all later levels."""
+    limit = closed_form.thresholds(points.rates)
+    settled_from = np.maximum(truncation.settling_levels(points.rates, limit), _SHALLOW + 1)
+    depth = np.minimum(points.levels, settled_from - 1)
+    needed = (points.levels - series.MOST_TERMS <= depth) & (depth <= recursion.MOST_LEVELS)
+    ladder = np.full((len(depth), int(depth.max(initial=1, where=needed))), math.nan)
+    if needed.any():
+        ladder[needed] = recursion.ladders(points.where(needed).rates, depth[needed])
+    return series.values(points.rates, points.levels, settled_from, limit, ladder, prices)
+
+
+def _units(points: Points) -> tuple[Floats, Floats]:
+    """I_n, and the methods' unit of price I_n (r + lam); NaN where underflow would cost digits."""
+    cost = points.cost
+    if points.n.any():
+        share = points.phi**points.n
+        cost = np.where(share >= _LEAST_NORMAL, cost * share, math.nan)
+    unit = cost * (points.r + points.lam)
+    unit[np.minimum(cost, unit) < _LEAST_NORMAL] = math.nan
+    return cost, unit
+
+
+def _payoff(points: Points, cost: Floats, prices: Floats) -> Floats:
+    return prices / (points.r - points.mu)[:, None] - cost[:, None]
+
+
+def _agree(result: Floats, reference: Floats, floor: Floats | float) -> Mask:
+    return np.abs(result - reference) <= PAPER_TOLERANCE * np.maximum(np.abs(reference), floor)
+
+
+def _raised(flags: dict[str, Mask]) -> dict[str, Mask]:
+    return {reason: mask for reason, mask in flags.items() if mask.any()}
