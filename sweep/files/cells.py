@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 from sweep.files.decoding import INVISIBLE
 
@@ -12,15 +13,16 @@ TRUTHS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero
 TRUTHS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False)
 
 ERROR = re.compile(r"#(?:[A-ZÀ-Ü¡¿/0_]{3,}[!?]|N/[AD]|NV|##+)|Err:\d{3}")
-MISSING = re.compile(r"n\.?/?a\.?|[-+]?nan|null|none|missing|[-–—−.?]+", re.IGNORECASE)
+_MISSING = re.compile(r"n\.?/?a\.?|[-+]?nan|null|none|missing", re.IGNORECASE)
 DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T][\d:.]+)?"
     r"|\d\d?(?:-|\. ?)[^\W\d]{3,4}\.?|[^\W\d]{3}[- ]\d\d"
 )
 CURRENCY = re.compile(r"[$€£¥]")
 
-_MINUS = "-−–‐‑－"
+_MINUS = re.escape("-−–‐‑－")
 _SPACE = " \u00a0\u2009\u202f"
+_SPACES = re.compile(f"[{_SPACE}]")
 
 
 class Stored(str):
@@ -43,12 +45,22 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+def as_typed(cell: str) -> str:
+    """Text as a keyboard gives it, so that a label can be selected by typing what it shows."""
+    return str(cell) if cell.isascii() else _SPACES.sub(" ", unicodedata.normalize("NFC", cell))
+
+
 def is_number(cell: str) -> bool:
     return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:
     return is_number(cell) or cell.lower() in TRUTHS
+
+
+def is_wordy(cell: str) -> bool:
+    """Whether text could be a name, unlike n/a, a date, 1/3 or (%)."""
+    return any(map(str.isalpha, cell)) and not (_MISSING.fullmatch(cell) or DATE.fullmatch(cell))
 
 
 def marks(cell: str) -> list[str]:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from sweep.errors import SpecError
@@ -12,10 +12,11 @@ from sweep.files.cells import (
     CURRENCY,
     DATE,
     ERROR,
-    MISSING,
     TRUTHS,
     Stored,
+    as_typed,
     is_number,
+    is_wordy,
     marks,
     number,
 )
@@ -66,8 +67,7 @@ class Column:
     def _check_strays(self, others: list[str], numbers: int, truths: int) -> None:
         """Labels may be numerals here and there, but only where words are in the majority."""
         words = [cell for cell in others if cell.lower() not in TRUTHS]
-        labels = [cell for cell in words if not (MISSING.fullmatch(cell) or DATE.fullmatch(cell))]
-        if len(labels) > numbers + truths:
+        if sum(map(is_wordy, words)) > numbers + truths:
             return
         if truths > numbers:
             stray = next(cell for cell in self.cells if cell and cell.lower() not in TRUTHS)
@@ -98,7 +98,7 @@ class Column:
             return None
         # Numbers at the edge of the range are left to the careful path.
         extreme = re.search(r"[eE][-+]?\d{3}", self.joined) or max(map(len, cells)) > 200
-        return None if extreme or math.inf in values else values
+        return None if extreme else values
 
     def plain(self, mark: str) -> list[Any] | None:
         """The quick way, for bare numbers that use no mark but this one."""
@@ -113,9 +113,16 @@ class Column:
                     return possible[0]
         return None
 
+    def grouped(self, mark: str) -> list[str]:
+        """The numbers that, under this decimal mark, use the other one between thousands."""
+        other = "," if mark == "." else "."
+        if self.kind is not float or other not in self.joined:
+            return []
+        return [cell for cell in self.cells if other in cell and not isinstance(cell, Stored)]
+
     def values(self, mark: str | None) -> list[Any]:
         if self.kind is str:
-            return [str(cell) or None for cell in self.cells]
+            return [as_typed(cell) or None for cell in self.cells]
         if self.kind is bool:
             return [TRUTHS.get(cell.lower()) for cell in self.cells]
         if mark and (quick := self.plain(mark)) is not None:
@@ -123,26 +130,30 @@ class Column:
         if len(symbols := list(dict.fromkeys(CURRENCY.findall(self.joined)))) > 1:
             culprit = next(cell for cell in self.cells if symbols[1] in cell)
             raise self.fault(culprit, f"among amounts in {symbols[0]}. Use one currency.")
-        return [self._number(cell, mark) if cell else None for cell in self.cells]
+        values = [self._number(cell, mark) if cell else None for cell in self.cells]
+        if "%" in self.joined:
+            for cell, value in zip(self.cells, values, strict=True):
+                if value and 1 < abs(value) < math.inf and "%" not in cell:
+                    raise self.fault(cell, "among percentages. Write it with % too.")
+        return values
 
     def _number(self, cell: str, mark: str | None) -> int | float:
-        if isinstance(cell, Stored):
-            mark = "."
+        possible = ["."] if isinstance(cell, Stored) else [mark] if mark else marks(cell)
         try:
-            value = number(cell, mark or ".")
-            if mark is None and ("." in cell or "," in cell):
-                raise self.fault(
-                    cell,
-                    f"which could mean {value} or {number(cell, ',')}. Say which mark is the "
-                    'decimal one: set decimal = "." or decimal = "," under [cases].',
-                )
+            value, *others = (number(cell, each) for each in possible)
         except OverflowError:
             raise self.fault(cell, "outside the range 1e-308 to 1e308. Check it.") from None
         if value is None:
             raise self.fault(
                 cell,
-                f"but is being read with a decimal {_MARK_NAMES[mark or '.']}. Use one decimal "
+                f"but is being read with a decimal {_MARK_NAMES[possible[0]]}. Use one decimal "
                 "mark throughout, and check any `decimal` under [cases].",
+            )
+        if others and others[0] != value:
+            raise self.fault(
+                cell,
+                f"which could mean {value} or {others[0]}. Say which mark is the decimal one: "
+                'set decimal = "." or decimal = "," under [cases].',
             )
         return value
 
@@ -152,10 +163,20 @@ def read_columns(columns: list[Column], decimal: str | None, usual: str | None) 
     proven = {column.mark for column in columns} - {None}
     shared = next(iter(proven)) if len(proven) == 1 else None
 
+    @cache
+    def groups_thousands(mark: str) -> bool:
+        return any(marks(cell) == [mark] for column in columns for cell in column.grouped(mark))
+
     def mark(column: Column) -> str | None:
         if "," not in column.joined and "." not in column.joined:
             return "."
+        if decimal:
+            return decimal
         implied = usual if not proven and "," not in column.joined else None
-        return decimal or column.mark or shared or implied
+        likely = column.mark or shared or implied
+        # 1.125 beside 0,5 may be a slip. It is 1125 only if some number, such as 1.234,5, shows
+        # that this file groups its thousands.
+        doubtful = likely and any(len(marks(cell)) == 2 for cell in column.grouped(likely))
+        return None if likely and doubtful and not groups_thousands(likely) else likely
 
     return [column.values(mark(column)) for column in columns]

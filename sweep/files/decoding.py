@@ -21,12 +21,13 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b]")
 _WORD = re.compile(r"[^\x00-@\[-`{-\x7f\xa0\xad–—‘’“”„«»€£¥°§…•±·²©®™‰]+")
 _LOWER, _UPPER = "a-zß-öø-ÿœšžµºª", "A-ZÀ-ÖØ-ÞŒŠŽ"
 _WESTERN = re.compile(
-    rf"[àÀ×µ]|où|[Nn]º|µ[a-z]|été|(?=(?:.*?[A-Za-z]){{2}})(?!.*[^A-Za-z]{{3}})"
+    r"[àÀ×µ]|où|[Nn]º|µ[a-z]|été|år|[À-ÃÅ-Ö][A-Za-z]|"
+    rf"(?=(?:.*?[A-Za-z]){{2}})(?!.*[^A-Za-z]{{3}})"
     rf"[¿¡]?(?:[A-Z]*[{_UPPER}]?[{_LOWER}]+(?:[A-Z][{_LOWER}]*)*|[{_UPPER}ß]+)"
 )
 # A symbol such as σ or μr, or a word with the one accent that Greek spelling demands.
 _GREEK = re.compile(
-    r"[A-Za-z]?[Α-Ωα-ω][A-Za-z]*|[Α-Ωα-ρσ-ω][α-ρσ-ω]?[α-ω]"
+    r"[Α-Ω]|[Δα-ω][A-Za-z]?|[A-Za-z][α-ω]|[Α-Ωα-ρσ-ω][α-ρσ-ω]?[α-ω]"
     r"|(?:[ΆΈ-Ώ]|[Α-Ω]?[α-ρσ-ωϊϋ]*[ά-ίό-ώ])[α-ρσ-ωϊϋ]*ς?"
 )
 
@@ -87,10 +88,15 @@ def decode(
     readable = _plain(data.decode("cp1252", "replace")) if text is None else text
     if control := _CONTROL.search(readable):
         line = readable.count("\n", 0, control.start()) + 1
-        raise SpecError(f"{path}: line {line}: this is binary data. Save the file as plain text.")
+        raise SpecError(
+            f"{path}: line {line}: this is binary data or a control character "
+            f"({control[0]!r}). Remove it, or save the file as plain text."
+        )
     if not readable.strip():
         raise SpecError(f"{path}: the file is empty. Check that it was saved.")
-    return _code_page(data, path, fix, relevant) if text is None else text
+    if text is None:
+        return _damaged_utf8(data, path, relevant) or _code_page(data, path, fix, relevant)
+    return text
 
 
 def _plain(text: str) -> str:
@@ -110,6 +116,21 @@ def _unicode_form(data: bytes) -> str | None:
             if "\0" not in start and 2 * sum(map(str.isascii, start)) > len(start):
                 return name
     return None
+
+
+def _damaged_utf8(data: bytes, path: Path, relevant: Callable[[str], str]) -> str | None:
+    """The text if its stray bytes don't matter; None if it was never UTF-8."""
+    text = _plain(data.decode("utf-8", "replace"))
+    before, stray, _ = relevant(text).partition("\ufffd")
+    if not stray:
+        return text
+    if 2 * text.count("\ufffd") > len(text) - len(text.encode("ascii", "ignore")):
+        return None
+    line = before.count("\n") + 1
+    raise SpecError(
+        f"{path}: line {line}: the file is UTF-8, but a character here is in another encoding. "
+        "Type it again, and save the file as UTF-8."
+    )
 
 
 def _code_page(data: bytes, path: Path, fix: str, relevant: Callable[[str], str]) -> str:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from sweep.errors import SpecError
 from sweep.files.cells import BLANK, is_number
-from sweep.files.rows import MAX_CELLS, SAMPLE, Rows
+from sweep.files.limits import MAX_CELLS
+from sweep.files.rows import SAMPLE, Rows
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SEPARATORS = "\t;,|"
@@ -22,7 +23,10 @@ def read_rows(text: str, path: Path) -> Rows:
     separator = declared[1] if declared and declared[1] != '"' else _separator(text, path)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         raise SpecError(f"{path}: the file is over the limit of {MAX_CELLS:,} cells. Split it.")
-    if separator != " " and '" ' in text:
+    if separator == " ":
+        # numpy's "# " before its header would count as a column.
+        text = re.sub(r"^# +", "", text)
+    elif '" ' in text:
         # Strict reading is what catches an unclosed quote, but it balks at padding after one.
         text = re.sub(rf'(?m)(?<!")" +(?={re.escape(separator)}|$)', '"', text)
     last_line = text.rstrip().rpartition("\n")[2]
@@ -58,19 +62,24 @@ def _swallows_rows(row: list[str], separator: str) -> bool:
 
 
 def _separator(text: str, path: Path) -> str:
-    filled = (line.strip(" ") for line in io.StringIO(text[:1_000_000]) if line.strip(BLANK))
+    filled = (line.strip(" ") for line in io.StringIO(text[:1_000_000]) if line.strip(BLANK + '"'))
     lines = [line.rstrip("\n")[:100_000] for line in islice(filled, SAMPLE)]
     if _is_one_column_of_numbers(lines):
         return NO_SEPARATOR
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
-    if scores[best] > (0, 0):
-        return best
-    if path.suffix.lower() != ".csv" and _score(lines, " ")[0] > _score(lines, NO_SEPARATOR)[0]:
-        rows = _split(lines, " ")[-3:]
-        if len({len(row) for row in rows}) == 1 and is_number(rows[-1][-1]):
-            return " "
-    return NO_SEPARATOR
+    splits_header = scores[best][0]
+    if not splits_header and _is_spaced(lines, path):
+        return " "
+    return best if any(scores[best]) else NO_SEPARATOR
+
+
+def _is_spaced(lines: list[str], path: Path) -> bool:
+    """Whether spaces separate numbers. In a .csv file, "Run 1" is more likely to be one label."""
+    rows = _split(lines[-2:], " ")
+    last = rows[-1] if rows else []
+    numbers = last if path.suffix.lower() == ".csv" else last[-1:]
+    return len(last) > 1 and len(rows[0]) > 1 and all(map(is_number, numbers))
 
 
 def _is_one_column_of_numbers(lines: list[str]) -> bool:
@@ -85,10 +94,10 @@ def _split(lines: list[str], separator: str) -> list[list[str]]:
     return [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
 
 
-def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """The right separator leaves the most text in the form of numbers, and splits the most rows."""
+def _score(lines: list[str], separator: str) -> tuple[bool, int, int]:
+    """The right separator splits a header, then makes the most numbers, then the most rows."""
     rows = [row for row in _split(lines, separator) if len(row) > 1]
     if len(rows) < 2:
-        return 0, 0
-    cells = (cell.strip(BLANK) for row in rows for cell in row)
-    return sum(len(cell) for cell in cells if is_number(cell)), len(rows)
+        return False, 0, 0
+    digits = [sum(len(cell) for cell in row if is_number(cell.strip(BLANK))) for row in rows]
+    return 0 in digits, sum(digits), len(rows)

@@ -7,10 +7,7 @@ from typing import Any
 
 from sweep.errors import SpecError
 from sweep.files.decoding import INVISIBLE, decode, read_bytes
-
-MAX_MEGABYTES = 16
-MAX_DEPTH = 50
-MAX_VALUES = 1_000_000
+from sweep.files.limits import MAX_DEPTH, MAX_SPEC_MEGABYTES
 
 # Quoted text, or a comment. An apostrophe inside a word opens nothing.
 _QUOTED = re.compile(
@@ -18,12 +15,12 @@ _QUOTED = re.compile(
 )
 _ODD_SPACE = re.compile(rf"{_QUOTED.pattern}|(?P<odd>[\u00a0\u2009\u202f\u3000{INVISIBLE}])")
 _WINDOWS_PATH = re.compile(r"(?<!\\)\\[^\\\"ux].*\.(?:csv|tsv|txt|xlsx|py)\b", re.IGNORECASE)
-_WHOLE_NUMBERS = re.compile(r"\[[-+\d,\s]*\]")
+_NUMBER_LIST = re.compile(r"\[[-+\d.,%eE\s]*\]")
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """Read a TOML or YAML spec, or raise a `SpecError` that names the line and the fix."""
-    data = read_bytes(path, MAX_MEGABYTES)
+    data = read_bytes(path, MAX_SPEC_MEGABYTES)
     # Notepad adds .txt, and Windows then hides it.
     suffix = Path(path.name.lower().removesuffix(".txt")).suffix
     if suffix == ".toml":
@@ -35,7 +32,7 @@ def read_document(path: Path) -> dict[str, Any]:
     text = decode(data, path, fix="Save the file as UTF-8.", relevant=_without_comments)
     text = _ODD_SPACE.sub(_plain_space, text)
     _check_silent_slips(text, path)
-    document = load(text, path, MAX_DEPTH, MAX_VALUES)
+    document = load(text, path)
     if document is None or document == {}:
         raise SpecError(f"{path}: the spec is empty apart from comments. Name a `solver` in it.")
     if not isinstance(document, dict):
@@ -72,11 +69,13 @@ def _check_silent_slips(text: str, path: Path) -> None:
                 "/ instead.",
             )
     bare = _QUOTED.sub(lambda m: '""' + "\n" * m[0].count("\n") if m["text"] else "", text)
-    for match in _WHOLE_NUMBERS.finditer(bare):
+    for match in _NUMBER_LIST.finditer(bare):
         items = re.split(r",\s+", match[0][1:-1].strip().removesuffix(","))
-        pairs = [item for item in items if "," in item]
-        in_pairs = len(items) > 1 and all(item.count(",") == 1 for item in pairs)
-        if pairs and (in_pairs or re.search(r"\d,0\d", match[0])):
+        # [0,5, 0,9] spaces some commas and not others; in [0,05] no value starts with 05.
+        pairs = [item for item in items if re.fullmatch(r"[-+]?\d+,\d[^,.]*", item)]
+        pairs = pairs if len(items) > 1 else []
+        pairs += [item for item in items if re.search(r"\d,0\d", item)]
+        if pairs:
             raise fault(
                 match,
                 f"the comma in {pairs[0][:30]} could be a decimal comma or separate values. Write "

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from sweep.errors import SpecError
-from sweep.files.cells import ERROR, MISSING, is_number, is_value
+from sweep.files.cells import ERROR, is_value, is_wordy
 from sweep.files.rows import SAMPLE, Rows, show
 
 _TOTAL = re.compile(
@@ -29,12 +29,15 @@ def find_header(rows: Rows) -> tuple[int, list[str]]:
     width = max(reach, key=lambda extent: (reach[extent], extent))
     candidates = []
     for i, row in enumerate(top):
-        if _is_case(top, i, width):
+        # In a header, inf is inflation.
+        is_names = _is_names([cell for cell in row if cell.lower() != "inf"])
+        if not is_names and _is_case(top, i, width):
             break
-        if _is_names(row) and not _is_title(rows, i):
+        if is_names and not _is_title(rows, i):
             if _lacks_row_names(rows, i):
                 return i, ["", *row]
             if _extent(row) >= width and _count(row) >= _count(top[-1]) // 2:
+                _check_text_header(rows, i)
                 return i, row
             candidates.append(i)
     if not candidates:
@@ -65,7 +68,7 @@ def _is_case(top: list[list[str]], i: int, width: int) -> bool:
     """Whether the search for a header must stop here, lest a case be skipped as a title."""
     row = top[i]
     first = next(filter(None, row))
-    if _is_names(row) or first.endswith(":") or first.startswith("#"):
+    if first.endswith(":") or first.startswith("#"):
         return False
     if is_value(first) and _extent(row) >= width:
         return True
@@ -73,39 +76,58 @@ def _is_case(top: list[list[str]], i: int, width: int) -> bool:
 
 
 def _is_title(rows: Rows, i: int) -> bool:
-    """Whether the row reads as prose or stands apart, and a header with cases follows it."""
-    row = rows.cells[i]
-    prose = any(re.search(r"[\s:#]", cell) for cell in row)
-    for below in range(i + 1, min(i + 10, len(rows.cells))):
-        if not _is_names(rows.cells[below]):
-            header = rows.cells[below - 1]
-            apart = rows.lines[below - 1] - rows.lines[i] > below - 1 - i
-            # Rows of text above the first number may just as well be cases with gaps.
-            full = _extent(header) >= max(_extent(row), _extent(rows.cells[below]))
-            named = not any(map(MISSING.fullmatch, header))
-            return below > i + 1 and full and named and (prose or apart)
-    return False
+    """Whether the row reads as prose or stands apart, and a header over numbers follows it."""
+    top = rows.cells[:SAMPLE]
+    below = next((k for k in range(i + 1, len(top)) if not _is_names(top[k])), 0)
+    if not i + 1 < below < i + 10:
+        return False
+    header, first = top[below - 1], top[below]
+    apart = rows.lines[below - 1] - rows.lines[i] > below - 1 - i
+    # Rows of text above the first number may just as well be cases with gaps or numeral labels.
+    full = _extent(header) >= max(_extent(top[i]), _extent(first))
+    named = all(is_wordy(cell) for cell in header if cell)
+    over_values = any(
+        all(is_value(row[k]) for row in top[below:] if k < len(row) and row[k])
+        for k, cell in enumerate(first)
+        if is_value(cell)
+    )
+    return full and named and over_values and (apart or _may_be_title(top[i]))
+
+
+def _may_be_title(row: list[str]) -> bool:
+    return _count(row) == 1 or any(re.search(r"[\s:#]", cell) for cell in row)
+
+
+def _check_text_header(rows: Rows, i: int) -> None:
+    """In a table with no numbers, a title, the header and a case all look alike."""
+    top, lines = rows.cells[:SAMPLE], rows.lines
+    if not all(map(_is_names, top[i:])):
+        return
+    gaps = [below - above for above, below in pairwise(lines[i : i + 3])]
+    if i > 0 and _count(top[i - 1]) > 1 and lines[i - 1] + 1 == lines[i]:
+        i, otherwise = i - 1, "name every column"
+    elif len(gaps) == 2 and gaps[0] > gaps[1] and _may_be_title(top[i]):
+        otherwise = "delete the blank row below it"
+    else:
+        return
+    raise rows.fault(
+        lines[i],
+        f"{show(next(filter(None, top[i])))} could start a title or the header. Delete the row if "
+        f"it is a title, or else {otherwise}.",
+    )
 
 
 def _lacks_row_names(rows: Rows, i: int) -> bool:
-    """Whether this is R's header, which has no field for the row names below it."""
+    """Whether this is R's header, which has no field for the quoted row names below it."""
     header, body = rows.cells[i], rows.cells[i + 1 : i + SAMPLE]
-    if not rows.separator or not body or not all(header):
+    # Without the quotes, the missing name could as well be the last, and every column would shift.
+    if not rows.quoted or not body or not all(header):
         return False
     if any(len(row) != len(header) + 1 for row in body) or not any(row[-1] for row in body):
         return False
     if _is_names(body[0]) and (len(header) == 1 or not all(map(_is_names, body))):
         return False
-    if len({row[0] for row in body}) < len(body):
-        return False
-    # An unquoted decimal comma adds a field to every row too.
-    return rows.separator != "," or rows.quoted or not all(map(_may_be_split_number, body))
-
-
-def _may_be_split_number(row: list[str]) -> bool:
-    return any(
-        is_number(f"{left},{right}") and right[:1].isdigit() for left, right in pairwise(row)
-    )
+    return len({row[0] for row in body}) == len(body)
 
 
 def check_widths(rows: Rows, start: int, header: list[str]) -> None:
@@ -114,11 +136,11 @@ def check_widths(rows: Rows, start: int, header: list[str]) -> None:
         row = rows.cells[i]
         if len(row) == len(header):
             continue
-        short = len(row) < named and rows.separator
-        # A decimal comma pushes cells to the right, even if the last of them is empty.
-        long = any(row[len(header) :]) or (
-            rows.separator == "," and len(row) > max(len(header), len(rows.cells[start]))
-        )
+        short = len(row) < named
+        long = any(row[len(header) :])
+        if rows.separator == "," and len(row) > len(header):
+            # A decimal comma pushes cells to the right, even if the last of them is empty.
+            long = long or len(row) > len(rows.cells[start]) or "." not in "".join(row)
         if not rows.separator or not (short or long):
             continue
         if short and _count(row) == 1 and not is_value(row[0]):
@@ -152,6 +174,7 @@ def check_last_row(rows: Rows, columns: list[list[Any]]) -> None:
     """Refuse a last row that sums or averages the others, and has some other sign of doing so."""
     above = len(columns[0]) - 1
     numeric = [c for c in columns if type(c[-1]) in (int, float) and any(c[:-1])]
+    numeric = [c for c in numeric if abs(c[-1]) != math.inf]
     if above < 2 or not numeric:
         return
     averaged = any(map(_MEAN.fullmatch, rows.cells[-1]))
@@ -177,5 +200,5 @@ def _not_a_case(rows: Rows, i: int, cell: str, kind: str) -> SpecError:
     return rows.fault(
         rows.lines[i],
         f"{show(cell)} looks like {kind}, not a case. Delete the row or, if it is a case, give it "
-        "a plain one-word label.",
+        "another label, of one word.",
     )

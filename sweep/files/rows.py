@@ -4,9 +4,6 @@ from dataclasses import dataclass, field
 
 from sweep.errors import SpecError
 
-MAX_MEGABYTES = 500
-MAX_CELLS = 100_000_000
-
 # How many rows at the top are studied to find the separator and the header.
 SAMPLE = 200
 

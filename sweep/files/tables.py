@@ -8,9 +8,11 @@ from typing import Any
 
 from sweep.errors import SpecError
 from sweep.files import delimited, layout, workbook
+from sweep.files.cells import as_typed
 from sweep.files.columns import Column, read_columns
 from sweep.files.decoding import INVISIBLE, decode, read_bytes
-from sweep.files.rows import MAX_MEGABYTES, Rows, show
+from sweep.files.limits import MAX_CELLS, MAX_TABLE_MEGABYTES
+from sweep.files.rows import Rows, show
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # What pandas and R's readr call an unnamed column after a round trip.
@@ -32,6 +34,11 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise SpecError(f'{path}: "{decimal}" is no decimal mark. Set decimal = "." or ",".')
     rows = _read_rows(path, sheet, encoding)
+    if len(rows.cells) * max(map(len, rows.cells), default=0) > MAX_CELLS:
+        raise SpecError(
+            f"{rows.source}: the table is over the limit of {MAX_CELLS:,} cells. Delete any stray "
+            "cells far to the right, or split it."
+        )
     top, header = layout.find_header(rows)
     doubts = [(line, doubt) for line, doubt in rows.doubts if line >= rows.lines[top]]
     if doubts:
@@ -54,7 +61,7 @@ def read_table(
 
 
 def _read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
-    data = read_bytes(path, MAX_MEGABYTES)
+    data = read_bytes(path, MAX_TABLE_MEGABYTES)
     if data.startswith(_ZIP):
         return workbook.read_rows(data, path, sheet)
     if data.startswith(_OLD_OFFICE):
@@ -70,7 +77,7 @@ def _read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
 
 def _name(cell: str) -> str:
     # numpy writes its header as a comment.
-    name = re.sub(f"[{INVISIBLE}]|^# +", "", cell)
+    name = re.sub(f"[{INVISIBLE}]|^# +", "", as_typed(cell))
     return "" if _UNNAMED.fullmatch(name) else name
 
 
@@ -81,7 +88,7 @@ def _named(
     for column, cells in zip(columns, values, strict=True):
         name = column.name
         if not name:
-            if not any(column.cells) or (not named and _counts(cells)):
+            if not any(column.cells) or (not named and _is_index(cells)):
                 continue
             if named or column.kind is not str:
                 first = next(filter(None, column.cells))
@@ -95,5 +102,6 @@ def _named(
     return named
 
 
-def _counts(cells: list[Any]) -> bool:
-    return any(cells == list(range(first, first + len(cells))) for first in (0, 1))
+def _is_index(cells: list[Any]) -> bool:
+    # Rows that were filtered, sorted or stacked keep their old numbers.
+    return all(type(cell) is int and cell >= 0 for cell in cells)

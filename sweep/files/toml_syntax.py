@@ -7,9 +7,11 @@ from typing import Any
 
 from sweep.errors import SpecError
 from sweep.files.cells import real
+from sweep.files.limits import MAX_DEPTH
 
 # Tried in order on the line at fault, with its strings emptied and its comment cut off.
 _SLIPS = (
+    (r"^```", "this is a Markdown code fence. Delete it"),
     (r"[“”„‘’]", 'curly quotes are not quotes in TOML. Retype them as straight ones (")'),
     (r"[−–—]\s*\.?\d", "the minus sign is a typographic one. Retype it as -"),
     (
@@ -28,7 +30,7 @@ _SLIPS = (
     (r";", "a semicolon means nothing in TOML. Separate values with commas; start notes with #"),
     (r"^\s*([\w-]+)\s*:", "TOML sets a key with =. Write `{0} = ...`, or name the file .yaml"),
     (r"=\s*$", "the value is missing. Write one after =, or remove the line"),
-    (r"\{[^}]*$", "the { must be closed on the same line. Join the lines, or add }"),
+    (r"\{[^}]*$", "the {{ must be closed on the same line. Join the lines, or add }}"),
     (
         r"=\s*\[?\s*(?!true\b|false\b|inf\b|nan\b)([^\W\d][^,\]}]*?)\s*(?:$|[,\]}])",
         'text needs quotes in TOML. Write "{0}"',
@@ -37,10 +39,10 @@ _SLIPS = (
 )
 
 
-def load(text: str, path: Path, max_depth: int, max_values: int) -> Any:
-    too_deep = SpecError(f"{path}: values are nested over {max_depth} deep. Flatten them.")
+def load(text: str, path: Path) -> Any:
+    too_deep = SpecError(f"{path}: values are nested over {MAX_DEPTH} deep. Flatten them.")
     # The parser's time and memory grow with the square of a dotted key's length.
-    if re.search(rf"(?m)^[^.#\n]*+(?:\.[^.,=#\n]++){{{2 * max_depth}}}", text):
+    if re.search(rf"(?m)^[^.#\n]*+(?:\.[^.,=#\n]++){{{2 * MAX_DEPTH}}}", text):
         raise too_deep
     try:
         return tomllib.loads(text, parse_float=real)
@@ -73,7 +75,7 @@ def _cause_and_fix(cause: str, line: str) -> str:
     code = re.sub(r'"[^"]*"|\'[^\']*\'', '""', line).partition("#")[0]
     for pattern, advice in _SLIPS:
         if match := re.search(pattern, code):
-            return re.sub(r"\{(\d)\}", lambda field: match[int(field[1]) + 1], advice)
+            return advice.format(*match.groups())
     if re.search("Illegal character|Unterminated|Expected \"'", cause):
         return "a quote is never closed. Add the closing one"
     if "Unclosed array" in cause or "[" in code.replace("[", "", code.count("]")):

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import SpecError
-from sweep.files.cells import BLANK, Stored
-from sweep.files.rows import MAX_CELLS, MAX_MEGABYTES, Rows
+from sweep.files.cells import BLANK, Stored, is_value
+from sweep.files.limits import MAX_CELLS, MAX_TABLE_MEGABYTES
+from sweep.files.rows import Rows
 
 _LAST_ROW = 1_048_576
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ />]")
@@ -37,10 +38,10 @@ def read_rows(data: bytes, path: Path, sheet: str | None) -> Rows:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         # zipfile never unpacks more than a member declares.
-        if sum(member.file_size for member in archive.infolist()) > MAX_MEGABYTES * 10**6:
+        if sum(member.file_size for member in archive.infolist()) > MAX_TABLE_MEGABYTES * 10**6:
             raise SpecError(
-                f"{path}: the workbook unpacks to over the limit of {MAX_MEGABYTES} MB. Save the "
-                "sheet of cases on its own, or as CSV."
+                f"{path}: the workbook unpacks to over the limit of {MAX_TABLE_MEGABYTES} MB. "
+                "Save the sheet of cases on its own, or as CSV."
             )
         # openpyxl warns of every feature that it drops, such as validation and styles.
         with warnings.catch_warnings(action="ignore"):
@@ -82,11 +83,24 @@ def _choose(sheets: list[Any], wanted: str | None, path: Path) -> Any:
     ]
     filled = [each for each in filled if each.sheet_state == "visible"] or filled
     if len(filled) > 1:
+        filled = [each for each in filled if not _is_notes(each, str(path))] or filled
+    if len(filled) > 1:
         raise SpecError(
             f"{path}: several sheets hold data: {listed(filled)}. Choose one: set "
             f'sheet = "{filled[0].title}" under [cases].'
         )
     return (filled or sheets)[0]
+
+
+def _is_notes(sheet: Any, source: str) -> bool:
+    """Whether the sheet is lines of text, one to a row, with a sentence among them."""
+    longest = 0
+    for row in _cells(sheet, source):
+        values = [cell.value for cell in row if cell.value is not None]
+        if len(values) > 1 or any(not isinstance(v, str) or is_value(v) for v in values):
+            return False
+        longest = max(longest, len("".join(values).split()))
+    return longest >= 3
 
 
 def _cells(sheet: Any, source: str) -> Iterator[tuple[Any, ...]]:

@@ -16,7 +16,8 @@ from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
 
 from sweep.errors import SpecError
-from sweep.files.cells import CURRENCY, is_number, number
+from sweep.files.cells import CURRENCY, number
+from sweep.files.limits import MAX_ALIASED_VALUES, MAX_DEPTH
 
 _WORDS: dict[str, Any] = {"true": True, "false": False, "null": None, "~": None, "": None}
 _WORDS |= {".nan": math.nan}
@@ -26,14 +27,14 @@ _TAGGED: dict[str, Any] = {"int": int, "float": int | float, "bool": bool, "null
 _GARBLED = re.compile(r"[-+−]?\.?\d[\d.]*(?:(?:[,;] ?| )[-+−]?[\d.]+)+(?:[eE][-+]?\d+| ?%)?")
 
 
-def load(text: str, path: Path, max_depth: int, max_values: int) -> Any:
+def load(text: str, path: Path) -> Any:
     # YAML allows a tab between a key and its value, or at a line's end; this parser doesn't.
     text = re.sub(r"(?m)(?<=[:,-])\t+|(?<!\t)\t++(?= *(?:#|$))", " ", text)
     stream = YAML(typ="safe", pure=True).parse(text)
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Builder(stream, path, max_depth, max_values).document()
-    except (YAMLError, AssertionError, ValueError) as error:
+            return _Builder(stream, path).document()
+    except (YAMLError, AssertionError, OverflowError, ValueError) as error:
         if isinstance(error, SpecError):
             raise
         raise SpecError(f"{path}: {_explain(error, text)}") from None
@@ -50,6 +51,8 @@ def _explain(error: Exception, text: str) -> str:
     line = lines[index]
     if "\t" in line:
         advice = "YAML doesn't allow tabs here. Indent with spaces"
+    elif line.startswith("```"):
+        advice = "this is a Markdown code fence. Delete it"
     elif "escape" in problem:
         advice = "a backslash starts an escape in double quotes. Separate folders with / instead"
     elif re.match(r"\s*(\w+\s*=|\[\w+\]\s*$)", line):
@@ -68,8 +71,6 @@ def _explain(error: Exception, text: str) -> str:
 class _Builder:
     stream: Iterator[Any]
     path: Path
-    max_depth: int
-    max_values: int
     count: int = 0
     anchors: dict[str, tuple[Any, int]] = field(default_factory=dict)
 
@@ -87,8 +88,8 @@ class _Builder:
         return found
 
     def value(self, event: Any, depth: int) -> Any:
-        if depth > self.max_depth:
-            raise self.fault(event, f"values are nested over {self.max_depth} deep. Flatten them.")
+        if depth > MAX_DEPTH:
+            raise self.fault(event, f"values are nested over {MAX_DEPTH} deep. Flatten them.")
         if isinstance(event, events.AliasEvent):
             return self.alias(event)
         tag = (event.tag or "").removeprefix(_CORE)
@@ -122,9 +123,9 @@ class _Builder:
             )
         value, size = self.anchors[event.anchor]
         self.count += size
-        if self.count > self.max_values:
+        if self.count > MAX_ALIASED_VALUES:
             raise self.fault(
-                event, f"aliases expand to over {self.max_values:,} values. Use fewer of them."
+                event, f"aliases expand to over {MAX_ALIASED_VALUES:,} values. Use fewer of them."
             )
         return value
 
@@ -169,6 +170,12 @@ class _Builder:
                 f"{text[:40]} is not a number. Write decimals with a point (0.5), no thousands "
                 "marks, and lists as [1, 2]. If it is text, put quotes round it.",
             )
+        if re.fullmatch(r"[-+]?0\d+", text):
+            raise self.fault(
+                event,
+                f"{text[:40]} starts with a zero, so it could be decimal, octal or a code. Remove "
+                "the zero, or put quotes round a code.",
+            )
         try:
             value = _bare(text)
         except OverflowError:
@@ -186,5 +193,5 @@ def _bare(text: str) -> Any:
     if re.fullmatch(r"0x[0-9a-fA-F]{1,64}|0o[0-7]{1,64}", text):
         return int(text, 0)
     # 2020_1 is a label; 10_000 is a number.
-    value = number(text, ".") if is_number(text) and not CURRENCY.search(text) else None
+    value = None if CURRENCY.search(text) else number(text, ".")
     return text if value is None else value
