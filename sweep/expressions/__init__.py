@@ -24,6 +24,12 @@ class Expression:
     def renamed(self, mapping: Mapping[str, str]) -> "Expression":
         """The same formula in canonical text, with the variables in `mapping` replaced."""
         new = {unicodedata.normalize("NFKC", old): name for old, name in mapping.items()}
+        for old in self.names & new.keys():
+            if not new[old].isidentifier():
+                raise ExpressionError(
+                    f'"{new[old]}" can\'t be used in an expression. Rename it with only letters, '
+                    "digits and _."
+                )
 
         def rename(node: Node) -> Node:
             if node.kind == "name":

@@ -39,24 +39,23 @@ def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
         if name not in known:
             raise ExpressionError(f'`{name}` has no value. If it is text, write "{name}".')
     used = {name: _as_array(name, known[name]) for name in names}
-    lengths = {len(array) for array in used.values() if array.ndim}
-    if len(lengths) > 1:
-        raise ExpressionError(f"the values of {', '.join(names)} differ in length.")
-    count = max(lengths, default=1)
-    columns = {name: np.broadcast_to(array, count).copy() for name, array in used.items()}
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in used.values()))
+    except ValueError:
+        raise ExpressionError(f"the values of {', '.join(names)} differ in length.") from None
+    columns = {name: np.broadcast_to(array, shape).flatten() for name, array in used.items()}
     with np.errstate(all="ignore"):
-        result = _value(tree, _Points(columns, count))
-    return result if lengths else result.item()
+        result = _value(tree, _Points(columns, math.prod(shape)))
+    return result.reshape(shape) if shape else result.item()
 
 
 def _as_array(name: str, value: Any) -> Array:
     array = np.asarray(value)
     kind = array.dtype.kind
-    if array.ndim <= 1:
-        if kind in _DTYPES and not (kind == "u" and (array >= 2**63).any()):
-            return array.astype(_DTYPES[kind], copy=False)
-        if kind in "OUT" and all(isinstance(item, str) for item in array.flat):
-            return array.astype(object, copy=False)
+    if kind in _DTYPES and not (kind == "u" and (array >= 2**63).any()):
+        return array.astype(_DTYPES[kind], copy=False)
+    if kind in "OUT" and all(isinstance(item, str) for item in array.flat):
+        return array.astype(object, copy=False)
     raise ExpressionError(
         f"`{name}` can't be used in an expression. Give it a number (below 9.2e18 if whole), "
         "true or false, or text at every point."
@@ -74,8 +73,8 @@ def _value(node: Node, points: _Points) -> Array:
             return _apply(FUNCTIONS[node.value].apply, node, points)
         case "sign":
             return _apply(SIGNS[node.value], node, points)
-        case "binary" if node.value == "**" and _is_reciprocal(node.parts[1]):
-            return _apply(np.float_power, node, points)
+        case "binary" if node.value == "**":
+            return _power(node, points)
         case "binary":
             return _apply(ARITHMETIC[node.value], node, points)
         case "compare":
@@ -105,18 +104,30 @@ def _number(node: Node, points: _Points) -> Array:
 
 
 def _apply(operation: Callable[..., Array], node: Node, points: _Points) -> Array:
-    arguments = [_number(part, points) for part in node.parts]
+    return _attempt(operation, node, [_number(part, points) for part in node.parts])
+
+
+def _attempt(operation: Callable[..., Array], node: Node, arguments: list[Array]) -> Array:
     try:
         return operation(*arguments)
     except ArithmeticError as error:
         raise ExpressionError(f"`{render(node)}` {error}") from None
 
 
-def _is_reciprocal(exponent: Node) -> bool:
-    """Whether the formula itself shows a power to be fractional, as `10 ** -k` does."""
+def _power(node: Node, points: _Points) -> Array:
+    """Whole numbers give a float where the formula itself shows a reciprocal, as `10 ** -k` does.
+
+    Going by the points' values instead would make one point's type depend on its neighbours.
+    """
+    base, exponent = node.parts
     if names_in(exponent):
-        return (exponent.kind, exponent.value) == ("sign", "-")
-    return bool(_number(exponent, _Points({}, 1))[0] < 0)
+        powers = _number(exponent, points)
+        reciprocal = (exponent.kind, exponent.value) == ("sign", "-")
+    else:
+        fixed = _number(exponent, _Points({}, 1))
+        powers, reciprocal = fixed.repeat(points.count), fixed[0] < 0
+    operation = np.float_power if reciprocal else ARITHMETIC["**"]
+    return _attempt(operation, node, [_number(base, points), powers])
 
 
 def _compare(symbol: str, left: Array, right: Array, node: Node) -> Array:

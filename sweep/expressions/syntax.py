@@ -101,7 +101,12 @@ def _token(match: re.Match[str]) -> _Token:
 def _number(word: str) -> int | float:
     digits = word.replace("_", "")
     if digits.isdigit():
-        digits = digits.lstrip("0") or "0"
+        # Otherwise max(x, 1,000) and min(r, 0,05) would each gain an argument.
+        if digits != "0" and digits.startswith("0"):
+            raise ExpressionError(
+                f"{word} starts with a zero. Write decimals with a point (0.05), and no thousands "
+                "marks."
+            )
         if len(digits) > 19 or int(digits) >= 2**63:
             raise ExpressionError(f"{word} is too large for a whole number. Write {word}.0.")
         return int(digits)
