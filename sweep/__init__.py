@@ -1,9 +1,11 @@
 """Parameter sweeps on Dask, stored as labelled xarray datasets in zarr."""
 
+from sweep.analysis import registration
+from sweep.api import open, run
 from sweep.contract import Flagged, Invalid, NotConverged, Output, Parameter, solver
-from sweep.errors import Refused, SpecError, StoreError
+from sweep.errors import Refused, SpecError, Stopped, StoreError
+from sweep.version import __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "Flagged",
     "Invalid",
@@ -12,6 +14,13 @@ __all__ = [
     "Parameter",
     "Refused",
     "SpecError",
+    "Stopped",
     "StoreError",
+    "__version__",
+    "open",
+    "run",
     "solver",
 ]
+
+registration.add_accessor_to_xarray()
+del registration

@@ -1,0 +1,89 @@
+"""`sweep.run` and `sweep.open`."""
+
+import atexit
+import contextlib
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweep.errors import Stopped
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def run(
+    spec: str | os.PathLike[str] | Mapping[str, Any] | Callable[..., Any] | None = None,
+    /,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    set: Mapping[str, Any] | None = None,
+    retry_failed: bool = False,
+    overwrite: bool = False,
+    accept_changed_code: bool = False,
+    progress: bool = True,
+    **keys: Any,
+) -> "xr.Dataset":
+    """Run, resume or extend a sweep, and return its dataset.
+
+    spec: a spec's path or contents, or just its solver: a function, or a name.
+    keys: the keys of a spec, such as `grid={"a": [1, 2, 3]}`. They replace the file's.
+    out: the store. Without it, a temporary one is used.
+    workers: how many solver processes to run here; by default, one for each usable core.
+    client: a `distributed.Client` to solve on instead.
+    set, retry_failed, overwrite, accept_changed_code: as the flags of `sweep run`.
+
+    Points that fail are marked in `status`, and are counted on standard error. `Refused` means
+    that nothing changed; `Stopped`, that the same call goes on from where this one ended.
+    """
+    from sweep.execute.process import SolverProcess
+
+    # It boots while the rest of the engine is imported.
+    with contextlib.closing(SolverProcess()) as process:
+        from sweep.execute.progress import say
+        from sweep.execute.signals import Signalled
+        from sweep.spec.reading import from_call
+        from sweep.store.opening import Intent
+        from sweep.studies import summary
+        from sweep.studies.running import Resources, run_study
+
+        given, resources = from_call(spec, keys, set or {}), Resources(workers, client)
+        intent = Intent(overwrite, retry_failed, accept_changed_code, durable=out is not None)
+        path = Path(tempfile.mkdtemp(prefix="sweep-"), "sweep.zarr") if out is None else Path(out)
+        try:
+            finished = run_study(given, path, intent, resources, progress, process)
+        except BaseException as error:
+            if out is None and path.exists() and isinstance(error, Signalled | Stopped):
+                say(f"Finished points are kept. To go on, pass out={str(path)!r}.")
+            elif out is None:
+                shutil.rmtree(path.parent, ignore_errors=True)
+            if isinstance(error, Signalled) and error.number != signal.SIGINT:
+                say(str(error))
+                raise SystemExit(os.EX_TEMPFAIL) from None
+            raise
+
+    from sweep.store.dataset import is_small, open_dataset
+
+    if out is None:
+        atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
+    if finished.fails_everywhere:
+        raise Stopped(summary.early_stop(finished.fails_everywhere))
+    if finished.failed:
+        say(summary.report(finished.store, finished.study.design, finished.counts))
+    dataset = open_dataset(finished.store.path, load_if_small=True)
+    if out is None and is_small(finished.store):
+        shutil.rmtree(path.parent, ignore_errors=True)
+    return dataset
+
+
+def open(store: str | os.PathLike[str], /) -> "xr.Dataset":
+    """A store's dataset, read lazily. It raises `StoreError` if the store is extended under it."""
+    from sweep.store.dataset import open_dataset
+
+    return open_dataset(Path(store).expanduser())

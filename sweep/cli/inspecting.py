@@ -1,0 +1,170 @@
+"""The commands that look into a store."""
+
+import itertools
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sweep.cli import options
+from sweep.cli.exits import FAILED
+from sweep.cli.tables import Format, print_json, print_table, print_text
+from sweep.contract import FAILURES, Status
+from sweep.errors import Refused
+
+_MOST_TABLE_ROWS = 200
+_MOST_CAUSES = 20
+_MOST_DIFFERENCES = 20
+
+
+def status(store: options.StorePath, format: options.FormatOption = Format.table) -> None:
+    """Show a store's progress, and its failures by cause."""
+    from sweep.plan.design import in_words
+    from sweep.store.causes import grouped
+    from sweep.store.lock import holder_of
+    from sweep.store.store import Store
+    from sweep.studies import summary
+
+    opened = Store.open(store)
+    opened.require_every_chunk()
+    counts, groups, design = opened.counts(), grouped(opened), opened.design()
+    holder = holder_of(Path(os.path.realpath(store)))
+    if format is Format.json:
+        causes = [
+            {
+                "status": group.cause.status.name,
+                "points": group.count,
+                "message": group.cause.message,
+                "traceback": group.cause.traceback,
+                "examples": [design.labels(point) for point in group.examples],
+            }
+            for group in groups
+        ]
+        about = {"solver": opened.record.solver, "dimensions": opened.sizes, "points": design.size}
+        named = {each.name: count for each, count in counts.items()}
+        print_json({**about, "counts": named, "causes": causes, "writer": holder})
+    elif format is Format.csv:
+        rows = [(each.name, counts[each], "", "") for each in Status if each < Status.invalid]
+        for group in groups:
+            example = in_words(design.labels(group.examples[0]))
+            rows.append((group.cause.status.name, group.count, group.cause.message, example))
+        print_table(("status", "points", "cause", "example"), rows, format)
+    else:
+        print_text(f"{store}: `{opened.record.solver}` over {summary.shape(opened.sizes)}")
+        print_text(summary.tally(counts))
+        if holder:
+            print_text(f"It is being written by {holder}.")
+        for group in groups[:_MOST_CAUSES]:
+            print_text(f"\n{summary.explanation(group, design, with_traceback=True)}")
+        if len(groups) > _MOST_CAUSES:
+            print(f"\n... and {len(groups) - _MOST_CAUSES} more causes: use --format json.")
+        if groups and groups[0].cause.status in FAILURES:
+            command = summary.replay_command(str(store), design.labels(groups[0].examples[0]))
+            print_text(f"\nTo solve one in the foreground: {command}")
+
+
+def show(
+    store: options.StorePath,
+    sel: options.SelOption = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option("--output", metavar="NAME", help="Show only this output. Repeatable."),
+    ] = None,
+    format: options.FormatOption = Format.table,
+) -> None:
+    """Print a slice of a store as a table."""
+    from sweep.analysis.rows import Rows
+    from sweep.names import Names
+    from sweep.store.dataset import open_dataset
+
+    dataset = _selected(open_dataset(store), sel)
+    names = Names.of(map(str, dataset.data_vars))
+    for name in outputs or ():
+        if names.find(name) is None:
+            raise Refused(f'{store} has no output "{name}". {names.hint(name)}')
+    if outputs:
+        dataset = dataset[list(dict.fromkeys([*map(names.find, outputs), "status"]))]
+    rows = Rows(dataset)
+    most = _MOST_TABLE_ROWS if format is Format.table else None
+    print_table(rows.columns, itertools.islice(rows, most), format)
+    if most and len(rows) > most:
+        print(
+            f"... and {len(rows) - most:,} more rows. Narrow it with --sel, or use --format csv.",
+            file=sys.stderr,
+        )
+
+
+def replay(
+    store: options.StorePath,
+    sel: options.SelOption = None,
+    pdb: Annotated[bool, typer.Option("--pdb", help="Enter the debugger if it raises.")] = False,
+    solver: options.SolverOption = None,
+) -> None:
+    """Solve one point in this process, with the solver's code as it is now. Nothing is stored."""
+    from sweep.analysis.selection import one_point
+    from sweep.store.dataset import open_dataset
+    from sweep.store.store import Store
+    from sweep.studies import revisiting, summary
+
+    opened, dataset = Store.open(store), open_dataset(store)
+    point = one_point(dataset, _choices(dataset, sel))
+    piece = revisiting.replay(opened, point, solver, pdb)
+    print_text(summary.one_result(piece, opened.design().labels(point)))
+    if piece.status in FAILURES:
+        raise typer.Exit(FAILED)
+
+
+def verify(
+    store: options.StorePath,
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Mark the damaged points for solving again.")
+    ] = False,
+    sample: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Also solve N random ok points, and compare.")
+    ] = 0,
+    solver: options.SolverOption = None,
+) -> None:
+    """Check every chunk of a store against its checksum. Exits 1 if any is damaged."""
+    from sweep.store import integrity
+    from sweep.store.store import Store
+
+    damages = integrity.repair(store) if repair else list(integrity.survey(Store.open(store)))
+    for damage in damages:
+        print_text(
+            f"{damage.file} is {damage.how}" + f": {damage.lost:,} points" * (damage.lost > 0)
+        )
+    if damages:
+        mend = "Run the spec again to restore them." if repair else "Use --repair, then run again."
+        print(f"Damaged files: {len(damages):,}. {mend}")
+        raise typer.Exit(FAILED)
+    print_text(f"Every chunk of {store} is sound.")
+    if sample:
+        from sweep.studies.revisiting import spot_check
+
+        checked, differences = spot_check(Store.open(store), sample, solver)
+        for difference in differences[:_MOST_DIFFERENCES]:
+            print_text(difference)
+        print(f"Solved {checked:,} points again, and found {len(differences):,} differences.")
+        if differences:
+            raise typer.Exit(FAILED)
+
+
+def _selected(dataset: Any, sel: list[str] | None) -> Any:
+    from sweep.analysis.selection import select
+
+    return select(dataset, _choices(dataset, sel))
+
+
+def _choices(dataset: Any, sel: list[str] | None) -> dict[str, Any]:
+    """A label such as 2020 is text if its coordinate is."""
+    from sweep.analysis.selection import coordinate_names
+
+    names, choices = coordinate_names(dataset), {}
+    for written, text in options.assignments(sel, "--sel").items():
+        name, value = names.find(written), options.value_of(text)
+        is_text = name is not None and dataset[name].dtype.kind in "OTU"
+        as_written = is_text and (text in dataset[name].values or not isinstance(value, list | str))
+        choices[written] = text if as_written else value
+    return choices

@@ -1,0 +1,58 @@
+"""Arguments that several commands take."""
+
+import contextlib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sweep.cli.tables import Format
+from sweep.errors import Refused
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A TOML or YAML spec.")]
+StorePath = Annotated[Path, typer.Argument(metavar="STORE", help="A store that sweep wrote.")]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print it.")]
+WorkersOption = Annotated[
+    int | None, typer.Option(help="Solver processes to run.  [default: the usable cores]")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Pin a parameter, a state or a numerics key, whatever the spec says. Repeatable.",
+    ),
+]
+SelOption = Annotated[
+    list[str] | None,
+    typer.Option("--sel", metavar="NAME=VALUE", help="Choose a label of a coordinate. Repeatable."),
+]
+SolverOption = Annotated[
+    str | None, typer.Option(metavar="model.py:function", help="The solver, if it has moved.")
+]
+
+
+def assignments(written: list[str] | None, flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for each in written or ():
+        name, equals, text = (part.strip() for part in each.partition("="))
+        if not (name and equals and text):
+            raise Refused(f'{flag} takes NAME=VALUE, such as sigma=0.3, not "{each}".')
+        if name in found:
+            raise Refused(f"{flag} has {name} twice. Keep one.")
+        found[name] = text
+    return found
+
+
+def value_of(text: str) -> Any:
+    """A number, true or false, a TOML list or quoted text; anything else is text as it stands."""
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if text[0] in "[\"'":
+        with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+            return tomllib.loads(f"value = {text}")["value"]
+    return text

@@ -1,0 +1,1 @@
+"""Getting points solved: batches, solver processes, Dask, and progress."""

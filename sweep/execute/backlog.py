@@ -1,0 +1,57 @@
+"""The points still to be solved, read from `status` a chunk at a time."""
+
+import dataclasses
+from collections import deque
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.execute.batches import Batch
+from sweep.plan.design import Array, Points, compact, indices, subset
+from sweep.store.variables import Variable
+
+
+class Backlog:
+    def __init__(self, status: Variable) -> None:
+        self._status = status
+        self._chunks = iter(range(len(status.tiling)))
+        self._unread_from = 0
+        self._untried: Points = range(0)
+        self._returned: deque[Batch] = deque()
+        self._advanced = np.empty(0, dtype=np.int64)
+
+    def take(self, most: int) -> Batch | None:
+        if self._returned:
+            batch = self._returned.popleft()
+            if len(batch.points) > most:
+                self._returned.appendleft(dataclasses.replace(batch, points=batch.points[most:]))
+            return dataclasses.replace(batch, points=batch.points[:most])
+        while not len(self._untried):
+            chunk = next(self._chunks, None)
+            if chunk is None:
+                return None
+            self._untried = self._pending_in(chunk)
+        taken, self._untried = self._untried[:most], self._untried[most:]
+        return Batch(taken if isinstance(taken, range) else compact(taken))
+
+    def put_back(self, *batches: Batch) -> None:
+        """They come next, in this order, and are never merged with others."""
+        self._returned.extendleft(batch for batch in reversed(batches) if len(batch.points))
+
+    def advance(self, points: Array) -> Array:
+        """Moves to the front those of `points` that are untried, and returns them."""
+        pending = self._status.take(points) == Status.pending.value
+        untried = indices(self._untried)
+        points = points[np.isin(points, untried) | (pending & (points >= self._unread_from))]
+        self._untried = subset(untried, ~np.isin(untried, points))
+        self._advanced = np.union1d(self._advanced, points)
+        self.put_back(*(Batch(range(point, point + 1)) for point in points.tolist()))
+        return points
+
+    def _pending_in(self, chunk: int) -> Points:
+        span = self._status.tiling.span(chunk)
+        self._unread_from = span.stop
+        pending = self._status.read_or_blank(chunk) == Status.pending.value
+        within = (self._advanced >= span.start) & (self._advanced < span.stop)
+        pending[self._advanced[within] - span.start] = False
+        return span if pending.all() else subset(span, pending)

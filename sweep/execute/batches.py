@@ -1,0 +1,43 @@
+"""A batch is the unit of work. These are all that pass between the driver and a worker."""
+
+from dataclasses import dataclass, field
+
+from sweep.loading.origin import Origin
+from sweep.plan.design import Points
+from sweep.plan.pieces import Cause, Piece
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every batch of a run needs. A worker gets it once."""
+
+    origin: Origin
+    study: bytes  # Pickled: a fixed value may be of a type that only the solver's process knows.
+    timeout: float | None = None
+    threads: int | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    points: Points
+    tries: int = 0  # How often these points have failed.
+    strikes: int = 0  # How often this one point's process has died, perhaps for outside reasons.
+
+
+@dataclass(frozen=True)
+class Incident:
+    """A solver's process died, or ran out of time, while it was on one of `suspects`."""
+
+    suspects: Points
+    cause: Cause
+    strikes_needed: int  # Before a lone suspect is blamed. 0: it is certainly guilty.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Points in no piece are still to be solved."""
+
+    pieces: list[Piece] = field(default_factory=list)
+    seconds: float = 0.0
+    width: int = 1  # How many points the solver would like in one call.
+    incident: Incident | None = None

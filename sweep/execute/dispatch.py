@@ -1,0 +1,130 @@
+"""The driver's loop: hand out batches, take in outcomes, and commit them."""
+
+import contextlib
+import dataclasses
+import queue
+import time
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.execute.backlog import Backlog
+from sweep.execute.batches import Batch, Incident, Outcome
+from sweep.execute.pace import Pace
+from sweep.execute.progress import Progress
+from sweep.execute.sentry import Sentry
+from sweep.execute.signals import StopRequests
+from sweep.execute.workers import Workers
+from sweep.plan.design import Points, indices, subset, without
+from sweep.plan.pieces import Cause, Piece
+from sweep.plan.study import Study
+from sweep.store.store import Store
+from sweep.store.writer import Writer
+
+_GRACE_SECONDS = 2.0
+_TICK_SECONDS = 0.05
+_PIECES_OF_A_SUSPECT_CALL = 8
+_RETRIED = (Status.error, Status.crashed, Status.timeout)
+
+
+class Dispatch:
+    def __init__(
+        self,
+        study: Study,
+        store: Store,
+        writer: Writer,
+        workers: Workers,
+        progress: Progress,
+        retries: int,
+    ) -> None:
+        self._writer, self._workers, self._progress = writer, workers, progress
+        self._retries = retries
+        self._backlog = Backlog(store.status)
+        self._sentry = Sentry(study, progress.counts, self._backlog)
+        self._pace = Pace()
+        self._reports: queue.SimpleQueue[tuple[Batch, Outcome | BaseException]] = (
+            queue.SimpleQueue()
+        )
+        self._batches_out = 0
+        self._points_out = 0
+
+    def run(self, stop: StopRequests) -> Cause | None:
+        """Until all is solved or `stop` is asked for. Returns a cause that failed everywhere."""
+        try:
+            while self._progress.counts[Status.pending]:
+                if stop.received or self._sentry.all_fail:
+                    self._wind_down()
+                    break
+                self._hand_out()
+                self._take_in()
+                self._writer.commit_if_due()
+                self._progress.refresh()
+        except BaseException:
+            with contextlib.suppress(Exception):  # Save what can be; the first error is the news.
+                self._writer.commit()
+            raise
+        self._writer.commit()
+        stopped_early = self._sentry.all_fail and self._progress.counts[Status.pending]
+        return self._sentry.cause if stopped_early else None
+
+    def _hand_out(self) -> None:
+        pending = self._progress.counts[Status.pending]
+        self._workers.expect(self._pace.seconds_for(pending), pending)
+        slots = self._workers.slots
+        # One batch waits behind each that runs; but none behind a pilot, whose first may be long.
+        window = 2 * slots if slots > 1 or self._pace.is_brisk else 1
+        while self._batches_out < window:
+            batch = self._backlog.take(self._pace.size(pending - self._points_out, slots))
+            if batch is None:
+                return
+            self._batches_out += 1
+            self._points_out += len(batch.points)
+            self._workers.submit(batch, lambda *report: self._reports.put(report))
+
+    def _take_in(self) -> None:
+        try:
+            batch, outcome = self._reports.get(timeout=_TICK_SECONDS)
+        except queue.Empty:
+            return
+        self._batches_out -= 1
+        self._points_out -= len(batch.points)
+        if isinstance(outcome, BaseException):
+            raise outcome
+        self._pace.observe(outcome, self._workers.slots)
+        for piece in outcome.pieces:
+            self._settle(piece, batch)
+        if sum(len(piece.points) for piece in outcome.pieces) < len(batch.points):
+            left = without(batch.points, (piece.points for piece in outcome.pieces))
+            self._follow_up(batch, left, outcome.incident)
+
+    def _settle(self, piece: Piece, batch: Batch) -> None:
+        if piece.status in _RETRIED and batch.tries < self._retries:
+            self._backlog.put_back(Batch(piece.points, batch.tries + 1))
+            return
+        piece = self._writer.add(piece)
+        self._progress.add(piece.status, len(piece.points))
+        self._sentry.observe(piece)
+
+    def _follow_up(self, batch: Batch, left: Points, incident: Incident | None) -> None:
+        """Narrows a crash or a time-out down to one point, and blames only that one."""
+        if incident is None:
+            self._backlog.put_back(dataclasses.replace(batch, points=left))
+            return
+        suspected = np.isin(indices(left), indices(incident.suspects))
+        self._backlog.put_back(Batch(subset(left, ~suspected), batch.tries))
+        suspects = subset(left, suspected)
+        if len(incident.suspects) > 1:
+            step = max(1, -(-len(suspects) // _PIECES_OF_A_SUSPECT_CALL))
+            parts = (suspects[i : i + step] for i in range(0, len(suspects), step))
+            self._backlog.put_back(*(Batch(part, batch.tries) for part in parts))
+        elif len(suspects) and batch.strikes + 1 >= incident.strikes_needed:
+            self._settle(Piece(suspects, cause=incident.cause), batch)
+        else:
+            self._backlog.put_back(Batch(suspects, batch.tries, batch.strikes + 1))
+
+    def _wind_down(self) -> None:
+        self._workers.interrupt()
+        self._writer.commit()  # First, in case a SIGKILL is on its way.
+        end = time.monotonic() + _GRACE_SECONDS
+        while self._batches_out and time.monotonic() < end:
+            self._take_in()

@@ -1,0 +1,98 @@
+"""Learning what a solver takes, from a process that has imported it."""
+
+import dataclasses
+import os
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sweep.errors import SpecError
+from sweep.execute.process import Died, SolverProcess, in_words
+from sweep.loading import fingerprint
+from sweep.loading.description import Description, name_of
+from sweep.loading.load import installed_solvers
+from sweep.loading.origin import Origin, pickled, reference_to
+from sweep.loading.sources import Snapshot
+
+
+@dataclass(frozen=True)
+class Introduction:
+    solver: Description
+    origin: Origin  # With its local sources as they were, so that later edits change nothing.
+    reference: str  # Finds the solver again from any folder; empty if nothing can.
+    process: SolverProcess
+
+
+def introduce(
+    given: Any, folder: Path, threads: int | None, process: SolverProcess
+) -> Introduction:
+    """`process` is fresh. It is closed if the solver turns out to need another."""
+    if callable(given):
+        installed = _installed_name(given)
+        if installed is None:
+            return _introduce_live(given, folder, threads, process)
+        given = installed
+    if not isinstance(given, str):
+        raise SpecError(
+            'solver must be a name such as "investment", or "model.py:function". '
+            "`sweep solvers` lists the installed ones."
+        )
+    place, colon, name = given.rpartition(":")
+    if place.endswith(".py"):
+        place = os.path.abspath(folder / os.path.expanduser(place))
+    elif place and (folder / place.partition(".")[0]).is_dir():
+        beside = folder / f"{place.replace('.', '/')}.py"
+        place = os.path.abspath(beside) if beside.is_file() else place
+    return _ask(Origin(given, folder), f"{place}{colon}{name}", threads, process)
+
+
+def _installed_name(function: Callable[..., Any]) -> str | None:
+    if getattr(function, "__module__", "__main__") == "__main__":
+        return None
+    for name, entry in installed_solvers().items():
+        if getattr(sys.modules.get(entry.module), entry.attr, None) is function:
+            return name
+    return None
+
+
+def _introduce_live(
+    function: Callable[..., Any], folder: Path, threads: int | None, process: SolverProcess
+) -> Introduction:
+    """It must be solved as it is in memory, though its module's file may have been edited since."""
+    name = name_of(function)
+    in_memory = fingerprint.of_callable(function, Snapshot({}))
+    reference = reference_to(function) or ""
+    origin = Origin(name, folder, pickled(function, f"`{name}`", by_value=False))
+    try:
+        found = _ask(origin, reference, threads, process)
+        if found.solver.fingerprint == in_memory:
+            return found
+        found.process.close()
+    except SpecError:
+        pass
+    origin = Origin(name, folder, pickled(function, f"`{name}`", by_value=True), by_value=True)
+    found = _ask(origin, reference, threads, SolverProcess(threads))
+    solver = dataclasses.replace(found.solver, fingerprint=in_memory)
+    return dataclasses.replace(found, solver=solver)
+
+
+def _ask(
+    origin: Origin, reference: str, threads: int | None, process: SolverProcess, tries: int = 3
+) -> Introduction:
+    try:
+        process.ask("load", origin)
+        solver, sources = process.ask("describe")
+    except Died:
+        code, stack = process.end(1), process.marker.stack()
+        process.close()
+        if tries > 1 and code in (-signal.SIGKILL, -signal.SIGTERM, 128 + signal.SIGTERM):
+            return _ask(origin, reference, threads, SolverProcess(threads), tries - 1)
+        message = f'the process that imported "{origin.reference}" {in_words(code)}.\n{stack}'
+        raise SpecError(message.strip()) from None
+    except BaseException:
+        process.close()
+        raise
+    return Introduction(solver, dataclasses.replace(origin, sources=sources), reference, process)

@@ -1,0 +1,145 @@
+"""The solver processes of one worker. Each thread borrows one for the length of a batch."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.errors import SpecError
+from sweep.execute.batches import Batch, Incident, Job, Outcome
+from sweep.execute.process import Died, SolverProcess, in_words
+from sweep.plan.design import Points
+from sweep.plan.pieces import Cause
+
+# These may come from a person, a queue or the kernel's memory killer, and prove nothing at once.
+_OUTSIDE_SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
+_STRIKES = 3
+_MOST_FAILED_STARTS = 5
+
+
+class Pool:
+    def __init__(self, job: Job, size: int, loaded: SolverProcess | None = None) -> None:
+        """`loaded` is a process that has imported the solver already."""
+        self._job, self._size, self._loaded = job, size, loaded
+        self._room = threading.Semaphore(size)
+        self._guard = threading.Lock()
+        self._idle = [loaded] if loaded else []
+        self._busy: set[SolverProcess] = set()
+        self._stopping = False
+
+    def warm(self, count: int) -> None:
+        """Starts processes ahead of need: they boot while the cluster does."""
+        with self._guard:
+            while not self._stopping and len(self._idle) + len(self._busy) < min(count, self._size):
+                self._idle.insert(0, SolverProcess(self._job.threads))
+
+    def solve(self, batch: Batch) -> Outcome:
+        ending = ""
+        for _ in range(_MOST_FAILED_STARTS):
+            with self._borrowed(unused=batch.strikes > 0) as process:
+                if process is None:
+                    return Outcome()
+                try:
+                    self._prepare(process)
+                except Died:
+                    ending = f"{in_words(process.end(1))}\n{process.marker.stack()}"
+                    continue
+                return self._solve(process, batch.points)
+        raise SpecError(f"the solver's process keeps dying as it starts: it {ending}".strip())
+
+    def interrupt(self) -> None:
+        """Each batch under way returns what it has finished, unless it is deep in C."""
+        with self._guard:
+            self._stopping = True
+            for process in self._busy:
+                process.signal(signal.SIGTERM)
+
+    def close(self) -> None:
+        with self._guard:
+            self._stopping = True
+            for process in self._busy:
+                process.end()
+            idle, self._idle = self._idle, []
+        for process in idle:
+            process.hang_up()
+        for process in idle:
+            process.close(patience=1.0 if process.is_prepared else 0.0)
+
+    @contextlib.contextmanager
+    def _borrowed(self, unused: bool) -> Iterator[SolverProcess | None]:
+        with self._room:
+            with self._guard:
+                process = None if self._stopping else self._take(unused)
+            try:
+                yield process
+            finally:
+                with self._guard:
+                    if process is not None:
+                        self._busy.remove(process)
+                        if process.is_alive and not self._stopping:
+                            self._idle.append(process)
+                        else:
+                            process.close()
+
+    def _take(self, unused: bool) -> SolverProcess:
+        process = self._idle.pop() if self._idle else None
+        has_room = len(self._idle) + len(self._busy) + 1 < self._size
+        if process and process.is_alive and unused and process.is_used and has_room:
+            self._idle.append(process)
+            process = None
+        if process and (not process.is_alive or (unused and process.is_used)):
+            process.close()
+            process = None
+        process = process or SolverProcess(self._job.threads)
+        self._busy.add(process)
+        return process
+
+    def _prepare(self, process: SolverProcess) -> None:
+        if not process.is_prepared:
+            if process is not self._loaded:
+                process.ask("load", self._job.origin)
+            process.ask("prepare", self._job.study, self._job.timeout)
+            process.is_prepared = True
+
+    def _solve(self, process: SolverProcess, points: Points) -> Outcome:
+        was_used, process.is_used = process.is_used, True
+        try:
+            pieces, seconds, width, stop = process.ask("solve", points, timeout=self._job.timeout)
+            if not stop and not process.overdue:
+                return Outcome(pieces, seconds, width)
+            process.end()
+            code = -stop
+        except Died:
+            pieces, seconds, width = [], 0.0, 1
+            code = process.end(0 if process.overdue else 1)
+        incident = None if self._stopping else self._incident(process, points, code, was_used)
+        return Outcome(pieces, seconds, width, incident)
+
+    def _incident(
+        self, process: SolverProcess, points: Points, code: int, was_used: bool
+    ) -> Incident:
+        call, suspects = process.overdue or process.marker.call(), points
+        if call is not None and isinstance(points, range):
+            suspects = range(max(call.first, points.start), min(call.last + 1, points.stop))
+        elif call is not None:
+            first, stop = np.searchsorted(points, [call.first, call.last + 1])
+            suspects = points[first:stop]
+        stack = _solvers_part(process.marker.stack())
+        if process.overdue:
+            message = f"it ran past the timeout of {self._job.timeout:g} s"
+            return Incident(suspects, Cause.of(Status.timeout, message, "", stack), 0)
+        cause = Cause.of(Status.crashed, f"the solver's process {in_words(code)}", "", stack)
+        if -code in _OUTSIDE_SIGNALS or (call is None and code - 128 in _OUTSIDE_SIGNALS):
+            return Incident(suspects, cause, _STRIKES)
+        # An earlier point may have corrupted the process, unless there was none.
+        alone = not was_used and len(suspects) == 1 and suspects[0] == points[0]
+        return Incident(suspects, cause, 0 if alone else 2)
+
+
+def _solvers_part(stack: str) -> str:
+    lines = stack.partition("\nExtension modules")[0].strip().splitlines()
+    engine = next((i for i, line in enumerate(lines) if "sweep/solve/" in line), len(lines))
+    return "\n".join(lines[:engine])

@@ -1,0 +1,90 @@
+"""Progress on standard error: a bar in a terminal or notebook, a line now and then in a log."""
+
+import contextlib
+import sys
+import time
+from collections import deque
+from typing import Any
+
+from sweep.contract import FAILURES, Status
+
+_RATE_WINDOW = 30.0
+_FIRST_LINE, _LONGEST_GAP = 2.0, 60.0
+
+
+def say(message: str) -> None:
+    with contextlib.suppress(OSError, ValueError):  # A closed terminal must not cost the run.
+        print(message, file=sys.stderr, flush=True)
+
+
+def duration(seconds: float) -> str:
+    for unit, length, least in (("days", 86400, 2), ("h", 3600, 1.5), ("min", 60, 1.5)):
+        if seconds >= least * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+
+
+class Progress:
+    def __init__(self, counts: dict[Status, int], shown: bool) -> None:
+        self.counts = dict(counts)
+        self._total = sum(counts.values())
+        self._shown = shown
+        self._began = time.monotonic()
+        self._marks = deque([(self._began, self._done)])
+        self._bar: Any = None
+        self._next_line = self._began + _FIRST_LINE
+        if shown and (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__):
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                total=self._total,
+                initial=self._done,
+                bar_format="{percentage:3.0f}%|{bar}| {desc}",
+                desc=self._line(),
+                dynamic_ncols=True,
+            )
+
+    @property
+    def _done(self) -> int:
+        return self._total - self.counts[Status.pending]
+
+    def add(self, status: Status, count: int) -> None:
+        self.counts[status] += count
+        self.counts[Status.pending] -= count
+
+    def refresh(self) -> None:
+        now = time.monotonic()
+        if now - self._marks[-1][0] < 0.1:
+            return
+        self._marks.append((now, self._done))
+        # The window reaches back to a finished point, however slow they are.
+        while self._marks[1][0] < now - _RATE_WINDOW and self._marks[1][1] < self._done - 20:
+            self._marks.popleft()
+        if len(self._marks) > 3 and self._marks[-3][1] == self._done:
+            del self._marks[-2]
+        if self._bar is not None:
+            self._draw()
+        elif self._shown and now >= self._next_line:
+            say(self._line())
+            self._next_line = now + min(now - self._began, _LONGEST_GAP)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._marks.append((time.monotonic(), self._done))
+            self._draw()
+            self._bar.close()
+
+    def _draw(self) -> None:
+        self._bar.n = self._done
+        with contextlib.suppress(OSError):
+            self._bar.set_description_str(self._line())
+
+    def _line(self) -> str:
+        failed = sum(self.counts[status] for status in FAILURES)
+        line = f"{self._done:,}/{self._total:,} done, {failed:,} failed"
+        (then, before), (now, done) = self._marks[0], self._marks[-1]
+        if done == before:
+            return line
+        rate = (done - before) / (now - then)
+        speed = f"{rate:,.0f}/s" if rate >= 10 else f"{rate:.2g}/s"
+        return f"{line}, {speed}, {duration(self.counts[Status.pending] / rate)} left"

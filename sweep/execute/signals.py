@@ -1,0 +1,45 @@
+"""Ctrl-C, SIGTERM and a queue's warning, as one request to stop."""
+
+import signal
+import threading
+from typing import Any, Self
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
+
+
+class Signalled(KeyboardInterrupt):
+    """Like Ctrl-C, it passes through `except Exception`."""
+
+    def __init__(self, number: int, message: str = "") -> None:
+        super().__init__(
+            message or f"Stopped by {signal.Signals(number).name}. Run again to go on."
+        )
+        self.number = number
+
+
+class StopRequests:
+    """Raises `Signalled` at once, until it is `deferred`; then only notes what it `received`."""
+
+    def __init__(self) -> None:
+        self.deferred = False
+        self.received: int | None = None
+        self._before: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                before = signal.getsignal(number)
+                under_nohup = number == signal.SIGHUP and before == signal.SIG_IGN
+                if before is not None and not under_nohup:
+                    self._before[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+    def _handle(self, number: int, frame: object) -> None:
+        if self.received is None:
+            self.received = number
+            if not self.deferred:
+                raise Signalled(number)

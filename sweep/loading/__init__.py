@@ -1,0 +1,1 @@
+"""Finding a solver, importing it, and saying what it takes and what code it is."""

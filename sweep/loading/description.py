@@ -1,0 +1,136 @@
+"""What the driver knows of a solver. It never imports the solver's code itself."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Declaration, Output, Parameter, declaration_of
+from sweep.errors import SpecError
+from sweep.expressions import CONSTANTS, ExpressionError, parse
+from sweep.names import Names
+
+
+class Default(Enum):
+    required = "required"
+    opaque = "an object"  # It stays in the solver's process.
+
+
+@dataclass(frozen=True)
+class Description:
+    name: str
+    summary: str
+    defaults: Mapping[str, Any]  # By argument that a spec may set, in the signature's order.
+    takes_any_name: bool
+    takes_rng: bool
+    takes_outputs: bool
+    declaration: Declaration
+    fingerprint: Mapping[str, str]
+
+    @functools.cached_property
+    def declared(self) -> dict[str, Parameter]:
+        each = self.declaration
+        return {**each.parameters, **each.states, **each.numerics}
+
+    def aliases(self, name: str) -> list[str]:
+        parameter = self.declared.get(name, Parameter())
+        return [alias for alias in (parameter.symbol, *parameter.aliases) if alias]
+
+    @functools.cached_property
+    def names(self) -> Names:
+        return Names({name: self.aliases(name) for name in self.defaults})
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def describe(function: Callable[..., Any], name: str, fingerprint: dict[str, str]) -> Description:
+    try:
+        signature = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        raise SpecError(
+            f"`{name}` has no signature to read its parameters from. "
+            "Wrap it in a function that names them."
+        ) from None
+    declaration = declaration_of(function)
+    defaults = {
+        each.name: _portable(each.default, each.name in declaration.states)
+        for each in signature
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    }
+    supplied = {"rng", "outputs"} if declaration.outputs else {"rng"}
+    description = Description(
+        name=name,
+        summary=(inspect.getdoc(function) or "") if inspect.isfunction(function) else "",
+        defaults={key: value for key, value in defaults.items() if key not in supplied},
+        takes_any_name=any(each.kind is each.VAR_KEYWORD for each in signature),
+        takes_rng="rng" in defaults,
+        takes_outputs="outputs" in supplied & defaults.keys(),
+        declaration=dataclasses.replace(declaration, prepare=None),
+        fingerprint=fingerprint,
+    )
+    faults = _declaration_faults(description)
+    if faults:
+        raise SpecError(*(f"the decorator of `{name}` {fault}" for fault in faults))
+    return description
+
+
+def _portable(default: Any, is_state: bool) -> Any:
+    if default is inspect.Parameter.empty:
+        return Default.required
+    if isinstance(default, np.bool_ | np.integer | np.floating):
+        return default.item()
+    if default is None or type(default) in (bool, int, float, str):
+        return default
+    return np.asarray(default).tolist() if is_state else Default.opaque
+
+
+def _declaration_faults(solver: Description) -> list[str]:
+    faults = []
+    for name, parameter in solver.declared.items():
+        if not isinstance(parameter, Parameter):
+            return [f'must describe "{name}" with sweep.Parameter(...).']
+    for name in solver.declared:
+        if name not in solver.defaults and not solver.takes_any_name:
+            faults.append(f'declares "{name}", which is no argument. {solver.names.hint(name)}')
+    for name, output in solver.declaration.outputs.items():
+        if not isinstance(output, Output):
+            faults.append(f'must describe the output "{name}" with sweep.Output(...).')
+        elif fault := _type_fault(output):
+            faults.append(f'gives the output "{name}" {fault}')
+    known = {*solver.defaults, *solver.declared, *CONSTANTS} - solver.declaration.states.keys()
+    for condition in solver.declaration.requires:
+        try:
+            for name in parse(condition).names - known:
+                faults.append(f'requires "{condition}", but "{name}" is no parameter.')
+        except ExpressionError as error:
+            faults.append(f'requires "{condition}": {error}')
+    return faults
+
+
+def _type_fault(output: Output) -> str | None:
+    if output.dtype is None:
+        return None if output.fill is None else "a fill but no dtype."
+    try:
+        dtype = np.dtype(output.dtype)
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype.kind not in "biufcU" or dtype.char in "gG":
+        return f"the dtype {output.dtype!r}. Use a number type, bool or str."
+    if dtype.kind not in "biu":
+        if output.fill in (None, "") or output.fill != output.fill:
+            return None
+        return "a fill, but floats hold NaN and text is empty where there is no result."
+    try:
+        fits = output.fill is not None and dtype.type(output.fill) == output.fill
+    except (OverflowError, TypeError, ValueError):
+        fits = False
+    return None if fits else f"the dtype {dtype}, so it needs a fill of that type, such as -1."

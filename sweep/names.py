@@ -1,0 +1,88 @@
+"""Matching the names that users write (σ, ϕ, `lambda`, "Sigma ") to the names that exist."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+_LAMBDA = re.compile(r"(?<![a-z])(lamda|lambd|lamb|lam|lmbda)(?![a-z])")
+_GREEK = re.compile("[α-ωΑ-Ω]")
+
+
+def normal(name: str) -> str:
+    """The form that Python gives an identifier: ϕ becomes φ, and the micro sign μ."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def unfit_for_store(name: str) -> str | None:
+    """Why no variable or coordinate can have this name, if so."""
+    if name in ("status", "_sweep", "zarr.json"):
+        return "is one that the store uses"
+    if not name.isprintable() or re.search(r"[/\\]|^\.|^__|^$", name):
+        return "is empty, starts with . or __, or holds a slash or a control character"
+    return "is too long" if len(name.encode()) > 200 else None
+
+
+def _spelt_out(name: str) -> str:
+    def spell(letter: re.Match[str]) -> str:
+        word = unicodedata.name(letter[0], "").rpartition(" ")[2]
+        return f"_{word.lower() if letter[0].islower() else word.title()}_"
+
+    return _LAMBDA.sub("lambda", _GREEK.sub(spell, name)).replace("_", "")
+
+
+def _has_other_spellings(name: str) -> bool:
+    return bool(_GREEK.search(name)) or _spelt_out(name) == "lambda"
+
+
+def _heading(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip()).casefold()
+
+
+class Names:
+    """Known names, each with its aliases; the first alias is shown as its symbol."""
+
+    def __init__(self, aliases: Mapping[str, Sequence[str]]) -> None:
+        self._aliases = aliases
+        self._spellings = {normal(a): name for name, each in aliases.items() for a in each}
+        self._spellings |= {normal(name): name for name in aliases}
+
+    @classmethod
+    def of(cls, names: Iterable[str]) -> "Names":
+        return cls(dict.fromkeys(names, ()))
+
+    def find(self, written: str) -> str | None:
+        """The name meant, by alias or by spelling a Greek letter out; None if not just one."""
+        written = normal(written)
+        return self._spellings.get(written) or self._only(
+            lambda known: (
+                (_has_other_spellings(written) or _has_other_spellings(known))
+                and _spelt_out(known) == _spelt_out(written)
+            )
+        )
+
+    def find_heading(self, written: str) -> str | None:
+        """As `find`, but letter case and spaces may differ, as in a table's header."""
+        heading = _heading(normal(written))
+        return (
+            self.find(written)
+            or self._only(lambda known: _heading(known) == heading)
+            or self.find(heading)
+        )
+
+    def closest(self, written: str, cutoff: float = 0.6) -> str | None:
+        folded = {known.casefold(): name for known, name in self._spellings.items()}
+        matches = difflib.get_close_matches(normal(written).casefold(), folded, 1, cutoff)
+        return folded[matches[0]] if matches else None
+
+    def hint(self, written: str) -> str:
+        """A sentence for an error message: the likely name, or else all of them."""
+        name = self.closest(written)
+        if name is not None:
+            symbol = next(iter(self._aliases[name]), "")
+            return f'Did you mean "{name}"' + (f" ({symbol})?" if symbol else "?")
+        return f"Choose from: {', '.join(self._aliases)}." if self._aliases else "There are none."
+
+    def _only(self, matches: Callable[[str], bool]) -> str | None:
+        found = {name for known, name in self._spellings.items() if matches(known)}
+        return found.pop() if len(found) == 1 else None

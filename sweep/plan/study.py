@@ -1,0 +1,37 @@
+"""A study: a design, and all else that decides what its points mean."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sweep.loading.description import Description
+from sweep.plan.design import Array, Design
+
+
+@dataclass(frozen=True)
+class Study:
+    solver: Description
+    design: Design
+    arguments: frozenset[str]  # The design's names that the solver gets.
+    numerics: frozenset[str]  # Those of them that a batch solver gets as plain values.
+    states: Mapping[str, Array]
+    outputs: tuple[str, ...] | None  # None: whatever the solver returns.
+    seed: int = 0
+    common_random: bool = False
+
+    @property
+    def declared_outputs(self) -> list[str]:
+        """The wanted outputs that are known before any point is solved."""
+        return [name for name in self.solver.declaration.outputs if self.wants(name)]
+
+    def wants(self, name: str) -> bool:
+        return self.outputs is None or bool({name, name.removesuffix("_error")} & {*self.outputs})
+
+    @property
+    def stored_states(self) -> dict[str, Array]:
+        """A state is no dimension of the store if no wanted output is a function of it."""
+        declared = self.solver.declaration.outputs
+        if self.outputs is None or not declared:
+            return dict(self.states)
+        used = {dim for name in self.declared_outputs for dim in declared[name].dims}
+        unused = {dim for output in declared.values() for dim in output.dims} - used
+        return {name: values for name, values in self.states.items() if name not in unused}

@@ -1,0 +1,159 @@
+"""The main loop of a solver's process. It answers one request at a time, over a socket pair."""
+
+import atexit
+import contextlib
+import faulthandler
+import fcntl
+import math
+import os
+import pickle
+import select
+import signal
+import socket
+import sys
+import threading
+import time
+import traceback
+from pathlib import Path
+from typing import Any, NoReturn
+
+from sweep.contract import declaration_of
+from sweep.errors import SpecError
+from sweep.expressions import ExpressionError
+from sweep.loading.load import Loaded, load
+from sweep.loading.origin import Origin
+from sweep.plan.design import Points
+from sweep.solve.calling import Watch
+from sweep.solve.failures import Diagnoses
+from sweep.solve.marker import STARTED, Marker
+from sweep.solve.solving import Solving
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_LONGEST_UNREPORTED = 1.0  # Seconds of finished work that a batch may hold back.
+
+
+class Child:
+    loaded: Loaded
+    solving: Solving
+
+    def __init__(self, channel: int, marker: int) -> None:
+        self._socket = socket.socket(fileno=channel)
+        self._stream = self._socket.makefile("rwb")
+        self._marker = Marker(marker)
+        self._watch = Watch(self._marker.cells)
+        self._pid = os.getpid()
+        self._began: float | None = None  # Set while a batch is in hand.
+        self._stopped_by = 0
+
+    def serve(self) -> NoReturn:
+        faulthandler.enable(self._marker.descriptor, all_threads=False)
+        for number in _STOP_SIGNALS:
+            signal.signal(number, self._on_signal)
+        faulthandler.register(signal.SIGTERM, self._marker.descriptor, False, chain=True)
+        os.register_at_fork(after_in_child=self._on_fork)
+        while True:
+            try:
+                request, *details = pickle.load(self._stream)
+            except (EOFError, OSError, pickle.UnpicklingError):
+                atexit._run_exitfuncs()
+                self._exit(0)
+            try:
+                self._reply(getattr(self, request)(*details))
+            except (SpecError, ExpressionError) as error:
+                self._reply(SpecError(*map(str, error.args)))
+
+    def load(self, origin: Origin) -> None:
+        self.loaded = load(origin)
+
+    def describe(self) -> Any:
+        return self.loaded.describe(), self.loaded.snapshot.texts
+
+    def prepare(self, study: bytes, timeout: float | None) -> None:
+        function = self.loaded.function
+        try:
+            self.solving = Solving(function, pickle.loads(study), self._watch, timeout)
+            if prepare := declaration_of(function).prepare:
+                prepare()
+        except BaseException:
+            raise SpecError(f"preparing the solver failed:\n{traceback.format_exc()}") from None
+
+    def solve(self, points: Points) -> Any:
+        self._began = time.monotonic()
+        self._watch.deadline = self._began + _LONGEST_UNREPORTED
+        self._watch.diagnose = Diagnoses()
+        self.solving.solve(points)
+        return self._report()
+
+    def _report(self) -> Any:
+        pieces = self.solving.harvest()
+        seconds = time.monotonic() - (self._began or 0)
+        return pieces, seconds, self.solving.calls.width, self._stopped_by
+
+    def _reply(self, answer: Any) -> None:
+        if os.getpid() != self._pid:  # The solver forked, and its copy came back here.
+            self._exit(0)
+        try:
+            pickle.dump(answer, self._stream, pickle.HIGHEST_PROTOCOL)
+            self._stream.flush()
+        except OSError:
+            self._exit(1)
+        self._began = None
+        if self._stopped_by:
+            self._exit(128 + self._stopped_by)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        """Reports from inside the handler: a solver could swallow an exception, and go on."""
+        if self._stopped_by:
+            return
+        self._stopped_by, self._watch.deadline = number, -math.inf
+        if self._began is None:
+            self._exit(128 + number)
+        if self._marker.cells[STARTED]:
+            self._reply(self._report())
+
+    def _on_fork(self) -> None:
+        self._watch.deadline = -math.inf
+        with contextlib.suppress(OSError, ValueError):
+            faulthandler.disable()
+            faulthandler.unregister(signal.SIGTERM)
+            for number in _STOP_SIGNALS:
+                signal.signal(number, signal.SIG_DFL)
+            os.close(self._socket.detach())
+
+    def _exit(self, code: int) -> NoReturn:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(Exception):
+                stream.flush()
+        os._exit(code)
+
+
+def _die_with_parent(lifeline: int) -> None:
+    """When the pipe's other end closes, this process and all that it started are killed."""
+    if sys.platform == "linux":  # The kernel does it, even while a solver holds the GIL.
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+        closed = select.poll()
+        closed.register(lifeline)
+        if closed.poll(0):
+            os._exit(1)
+        return
+
+    def wait() -> None:
+        os.read(lifeline, 1)
+        os.killpg(0, signal.SIGKILL)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def main() -> None:
+    descriptors = channel, marker, lifeline = [int(each) for each in sys.argv[1:4]]
+    del sys.argv[1:]
+    for descriptor in descriptors:
+        os.set_inheritable(descriptor, False)
+    _die_with_parent(lifeline)
+    with contextlib.suppress(OSError):  # When memory runs out, this process should be the one.
+        Path("/proc/self/oom_score_adj").write_text("800")
+    output: Any = sys.stdout
+    output.reconfigure(line_buffering=True, errors="backslashreplace")
+    Child(channel, marker).serve()

@@ -1,0 +1,69 @@
+"""Solving a set of points: `where`, then the solver's domain, then the solver."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.plan.design import Points, compact, indices, subset
+from sweep.plan.domain import Domain
+from sweep.plan.pieces import SKIPPED, Cause, Piece
+from sweep.plan.study import Study
+from sweep.solve.calling import WIDEST_CALL, BatchCalls, PointCalls, Watch
+
+
+class Solving:
+    def __init__(
+        self, function: Callable[..., Any], study: Study, watch: Watch, timeout: float | None = None
+    ) -> None:
+        self._study, self._watch = study, watch
+        self._domain = Domain(study.solver.declaration)
+        self._pieces: list[Piece] = []
+        self.calls: BatchCalls | PointCalls
+        if study.solver.declaration.batch:
+            self.calls = BatchCalls(function, study, watch, (timeout or math.inf) / 4)
+        else:
+            self.calls = PointCalls(function, study, watch)
+
+    def solve(self, points: Points) -> None:
+        """Ends early, with some point finished, once the watch's deadline has passed."""
+        design = self._study.design
+        for start in range(0, len(points), WIDEST_CALL):
+            stretch = points[start : start + WIDEST_CALL]
+            values = design.values(stretch)
+            live = self._screen(stretch, values)
+            if not live.all():
+                stretch = subset(stretch, live)
+                values = {k: v[live] if k in design.varying else v for k, v in values.items()}
+            if len(stretch):
+                self.calls.solve(stretch, values)
+                self._pieces += self.calls.harvest()
+            if time.monotonic() > self._watch.deadline:
+                break
+
+    def harvest(self) -> list[Piece]:
+        """What is finished, with one piece for each cause."""
+        pieces, self._pieces = [*self._pieces, *self.calls.harvest()], []
+        by_cause = defaultdict(list)
+        for piece in pieces:
+            if piece.cause is not None:
+                by_cause[piece.cause].append(indices(piece.points))
+        return [piece for piece in pieces if piece.cause is None] + [
+            Piece(compact(np.sort(np.concatenate(parts))), cause=cause)
+            for cause, parts in by_cause.items()
+        ]
+
+    def _screen(self, points: Points, values: dict[str, Any]) -> Any:
+        live = self._study.design.included(values, len(points)).copy()
+        if not live.all():
+            self._pieces.append(Piece(subset(points, ~live), cause=SKIPPED))
+        for reason, met in self._domain.conditions(values):
+            if not np.all(met) and (outside := live & ~np.asarray(met, dtype=bool)).any():
+                cause = Cause.of(Status.invalid, reason)
+                self._pieces.append(Piece(subset(points, outside), cause=cause))
+                live &= ~outside
+        return live

@@ -1,0 +1,137 @@
+"""From a spec and its solver's description to a study."""
+
+import graphlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from sweep.loading.description import Default, Description
+from sweep.names import Names
+from sweep.plan.design import Axis, Design, scattered
+from sweep.plan.study import Study
+from sweep.spec import checks, labels
+from sweep.spec.faults import Fault, Faults
+from sweep.spec.reading import Spec
+from sweep.spec.schema import MOST_POINTS, Keys
+from sweep.spec.sections import Dimension, Sections
+
+_MOST_DIMENSIONS = 24
+_MOST_STATE_VALUES = 10**8
+_ORDER = {"grid": 0, "zip": 1, "cases": 2, "replicates": 4}  # A sample comes fourth.
+
+
+def build(spec: Spec, keys: Keys, solver: Description, faults: Faults) -> Study:
+    """Raises a `SpecError` with every fault, those already in `faults` too."""
+    sections = Sections(solver, faults, complete=not len(faults))
+    sections.read(spec, keys)
+    _fill_in_defaults(sections)
+    for fault in (*checks.faults_of(sections), *_size_faults(sections)):
+        faults.add(fault)
+    outputs = _outputs(keys, solver, faults)
+    order = _derivation_order(sections)
+    dimensions = sorted(sections.dimensions, key=lambda each: _ORDER.get(each.kind, 3))
+    taken = _taken(sections)
+    axes = tuple(_axis(dimension, taken, faults) for dimension in dimensions)
+    faults.refuse_if_any()
+    derived = {name: sections.derived[name] for name in order}
+    design = Design(axes, sections.fixed, derived, sections.where)
+    _try_formulas(design, faults)
+    faults.refuse_if_any()
+    listed = {name for name, place in sections.places.items() if place == "[numerics]"}
+    return Study(
+        solver=solver,
+        design=design,
+        arguments=frozenset(taken & design.names),
+        numerics=frozenset((listed | solver.declaration.numerics.keys()) & design.names),
+        states=sections.states,
+        outputs=outputs,
+        seed=keys.seed,
+        common_random=keys.common_random,
+    )
+
+
+def _fill_in_defaults(sections: Sections) -> None:
+    given = {*sections.places, *(dim.name for dim in sections.dimensions)}
+    for name, default in sections.solver.defaults.items():
+        if name in given or isinstance(default, Default):
+            continue
+        if name not in sections.solver.declaration.states:
+            sections.fixed[name] = default
+        elif default is not None:
+            values = labels.column(default, f"the default of {name}", sections.faults, True)
+            if values is not None:
+                sections.states[name] = values
+
+
+def _taken(sections: Sections) -> set[str]:
+    taken = set(sections.solver.defaults)
+    if sections.solver.takes_any_name:
+        own = {dim.name for dim in sections.dimensions if dim.kind == "cases"}
+        taken |= sections.places.keys() - sections.labels - own
+    return taken
+
+
+def _axis(dimension: Dimension, taken: set[str], faults: Faults) -> Axis:
+    """Labelled by its own column, or else by a text that tells its rows apart, or by number."""
+    name, columns = dimension.name, dict(dimension.columns)
+    if name not in columns:
+        texts = [each for key, each in columns.items() if each.dtype == object and key not in taken]
+        distinct = (each for each in texts if labels.repeated(each) is None and all(each))
+        columns[name] = next(distinct, np.arange(dimension.length))
+    elif (
+        dimension.kind in ("zip", "cases") and (twice := labels.repeated(columns[name])) is not None
+    ):
+        faults.add(f'"{name}" labels its dimension, but has {twice!r} twice. Rename the column.')
+    return Axis(name, dimension.kind, columns)
+
+
+def _size_faults(sections: Sections) -> Iterator[str]:
+    points = float(np.prod([dim.length for dim in sections.dimensions], dtype=float))
+    if points > MOST_POINTS:
+        sizes = " × ".join(f"{dim.length:,} {dim.name}" for dim in sections.dimensions)
+        yield (
+            f"{sizes} is {points:.2g} points, over the limit of {MOST_POINTS:.0e}. "
+            "Shorten the axes, or use [sample]."
+        )
+    if len(sections.dimensions) + len(sections.states) > _MOST_DIMENSIONS:
+        yield f"there are more than {_MOST_DIMENSIONS} dimensions. Use [fixed], [zip] or [sample]."
+    if np.prod([len(each) for each in sections.states.values()], dtype=float) > _MOST_STATE_VALUES:
+        yield f"[at] asks for more than {_MOST_STATE_VALUES:.0e} values per point. Shorten it."
+
+
+def _outputs(keys: Keys, solver: Description, faults: Faults) -> tuple[str, ...] | None:
+    declared = solver.declaration.outputs
+    if keys.outputs is None or not declared:
+        return (keys.outputs and tuple(dict.fromkeys(keys.outputs))) or None
+    names = Names({name: [each.symbol] if each.symbol else [] for name, each in declared.items()})
+    found = {written: names.find(written) for written in keys.outputs}
+    for written in (written for written, name in found.items() if name is None):
+        faults.add(
+            f'outputs has "{written}", which `{solver.name}` does not give. {names.hint(written)}'
+        )
+    return tuple(name for name in declared if name in found.values())
+
+
+def _derivation_order(sections: Sections) -> list[str]:
+    derived = sections.derived
+    inputs = {name: sorted(each.names & derived.keys()) for name, each in derived.items()}
+    try:
+        return list(graphlib.TopologicalSorter(inputs).static_order())
+    except graphlib.CycleError as error:
+        circle = " needs ".join(reversed(error.args[1]))
+        sections.faults.add(f"[derived] goes in a circle: {circle}. Give one of them a value.")
+        return []
+
+
+def _try_formulas(design: Design, faults: Faults) -> None:
+    points = scattered(design.size, 256)
+    for name in design.derived:
+        with faults.at(f"[derived] {name}"):
+            design.values(points, [name])
+        if len(faults):
+            return  # Those computed from it would repeat its fault.
+    if design.where is not None:
+        with faults.at("where"):
+            values = design.values(points, design.where.names)
+            if np.asarray(design.where.evaluate(values)).dtype != bool:
+                raise Fault(f'= "{design.where.text}" must be a condition, such as "r > mu".')

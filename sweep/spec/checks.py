@@ -1,0 +1,141 @@
+"""Whether the names and values of a spec suit its solver."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Parameter
+from sweep.expressions import CONSTANTS
+from sweep.loading.description import Default
+from sweep.names import Names, unfit_for_store
+from sweep.plan.design import plain
+from sweep.plan.domain import is_numeric, limits
+from sweep.spec.faults import shown
+from sweep.spec.schema import Keys
+from sweep.spec.sections import Sections
+
+_KEYWORDS_OF_SEL = ("method", "tolerance", "drop", "indexers")
+_LIKELY_A_SLIP = 0.75
+
+
+def faults_of(sections: Sections) -> Iterator[str]:
+    yield from _unknown_names(sections)
+    yield from _misplaced_names(sections)
+    yield from _reserved_names(sections)
+    yield from _unset_names(sections)
+    given = {name: each for dim in sections.dimensions for name, each in dim.columns.items()}
+    for name, values in {**sections.fixed, **given, **sections.states}.items():
+        if name in sections.solver.declared and values is not None:
+            each = values.tolist() if name in given or name in sections.states else [values]
+            strict = name not in sections.solver.declaration.parameters
+            if fault := _value_fault(name, sections.solver.declared[name], each, strict):
+                yield f"{sections.places.get(name, 'the default')} {name} {fault}"
+
+
+def _unknown_names(sections: Sections) -> Iterator[str]:
+    solver = sections.solver
+    if solver.takes_any_name:
+        return
+    unset = Names({n: solver.aliases(n) for n in solver.defaults if n not in sections.places})
+    descriptive = {
+        *sections.derived,
+        *(dim.name for dim in sections.dimensions if dim.kind == "zip"),
+    }
+    for dim in sections.dimensions:
+        if dim.kind in ("zip", "cases"):
+            descriptive |= {n for n, each in dim.columns.items() if each.dtype == object}
+            descriptive |= {dim.name}
+    # `where` can only drop points, so an axis that nothing else reads would repeat them.
+    read = {name for each in sections.derived.values() for name in each.names}
+    pinned = "--set" in sections.places.values()
+    for name, place in sections.places.items():
+        if name in solver.defaults or name in sections.labels or name in read:
+            continue
+        if name in sections.used and (place != "[grid]" or pinned):
+            continue
+        if name in descriptive and not unset.closest(name, _LIKELY_A_SLIP):
+            continue
+        if not sections.complete and not solver.names.closest(name):
+            continue
+        hint = solver.names.hint(name) if solver.defaults else "It takes no parameters."
+        if name == "rng" and solver.takes_rng:
+            yield f'{place} has "rng", which the engine supplies. Set `seed` instead.'
+            continue
+        if name in Keys.model_fields:
+            hint = "Move it to the top of the file, above the first table."
+        elif place.startswith("[cases]"):
+            hint += f' If it only describes the cases, add labels = ["{name}"] under [cases].'
+        yield f'{place} has "{name}", which `{solver.name}` does not take. {hint}'
+
+
+def _misplaced_names(sections: Sections) -> Iterator[str]:
+    declaration = sections.solver.declaration
+    for name, place in sections.places.items():
+        if name in declaration.states and place != "[at]":
+            yield f'{place} has "{name}", which is a state. Put it under [at].'
+        elif name in declaration.parameters and place in ("[at]", "[numerics]"):
+            yield f'{place} has "{name}", which is a parameter. Put it under [fixed] or [grid].'
+        elif name in declaration.numerics and place == "[at]":
+            yield f'[at] has "{name}", which is no state. Put it under [numerics] or [grid].'
+        elif name in sections.labels and name in sections.solver.defaults:
+            yield f'[cases] labels has "{name}", which is a parameter. Rename that column.'
+
+
+def _reserved_names(sections: Sections) -> Iterator[str]:
+    dims = [dim.name for dim in sections.dimensions]
+    for name in (*dims, *sections.states):
+        if name in _KEYWORDS_OF_SEL:
+            yield (
+                f"an axis can't be called \"{name}\": xarray's `sel` would take it for its own "
+                f'keyword. Sweep another name, and pass it on with {name} = "THAT_NAME" '
+                "under [derived]."
+            )
+    for dim in sections.dimensions:
+        taken = dim.name in sections.places or dim.name in sections.solver.defaults
+        if dims.count(dim.name) > 1 or (taken and dim.name not in dim.columns):
+            yield f'"{dim.name}" names both a dimension and something else. Rename one.'
+    if "replicate" in dims and "replicate" in sections.places:
+        yield '"replicate" is the dimension that `replicates` adds. Rename the other one.'
+    for name in dict.fromkeys((*sections.places, *dims, *sections.solver.defaults)):
+        if reason := unfit_for_store(name):
+            yield f'the name "{name}" {reason}. Rename it.'
+        elif name in sections.solver.declaration.outputs:
+            yield f'"{name}" is also an output of `{sections.solver.name}`. Rename it.'
+
+
+def _unset_names(sections: Sections) -> Iterator[str]:
+    if not sections.complete:
+        return
+    solver = sections.solver
+    given = {*sections.places, *(dim.name for dim in sections.dimensions)}
+    for name, default in solver.defaults.items():
+        if default is Default.required and name not in given:
+            place = "[at]" if name in solver.declaration.states else "[fixed] or [grid]"
+            yield f'`{solver.name}` needs "{name}", which has no default. Give it under {place}.'
+    known = Names({name: solver.aliases(name) for name in (*given, *solver.defaults)})
+    formulas = {f"[derived] {name}": each for name, each in sections.derived.items()}
+    for place, formula in {**formulas, "where": sections.where}.items():
+        for name in sorted(formula.names if formula else ()):
+            if name in sections.states or name in solver.declaration.states:
+                yield f'{place} uses "{name}", a state, which has no one value at a point.'
+            elif name not in given and name not in solver.defaults and name not in CONSTANTS:
+                yield f'{place} uses "{name}", which has no value. {known.hint(name)}'
+
+
+def _value_fault(name: str, parameter: Parameter, values: list[Any], strict: bool) -> str | None:
+    """Only `strict` values are held to the limits: a parameter outside them is `invalid`."""
+    if parameter.choices:
+        for value in values:
+            if value not in parameter.choices:
+                hint = Names.of(map(str, parameter.choices)).hint(str(value))
+                return f"can't be {shown(value)}. {hint}"
+    if not is_numeric(parameter):
+        return None
+    for value in values:
+        if type(value) not in (int, float) or (type(value) is int and abs(value) >= 2**63):
+            return f"must be a number, not {shown(value)}."
+    for reason, met in limits(name, parameter, values) if strict else ():
+        if not met.all():
+            return f"can't be {shown(plain(values[int(np.argmin(met))]))}: {reason}."
+    return None

@@ -1,0 +1,74 @@
+"""A spec as it was given: a file, keywords, or both."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sweep.errors import SpecError
+from sweep.files import read_document
+
+_SUFFIXES = (".toml", ".yaml", ".yml")
+_MERGED = ("fixed", "grid", "zip", "derived", "at", "numerics", "run")
+_LONGEST_QUOTED = 1000
+
+
+@dataclass(frozen=True)
+class Spec:
+    source: str  # What error messages call it.
+    folder: Path
+    document: Mapping[str, Any]
+    pins: Mapping[str, Any] = field(default_factory=dict)
+
+    def as_json(self) -> str:
+        pins = {"set": self.pins} if self.pins else {}
+        return json.dumps(_quoted({**self.document, **pins}), ensure_ascii=False)
+
+
+def from_file(path: Path, pins: Mapping[str, Any]) -> Spec:
+    return Spec(str(path), path.absolute().parent, read_document(path), pins)
+
+
+def from_call(given: Any, keywords: Mapping[str, Any], pins: Mapping[str, Any]) -> Spec:
+    """Keywords replace a file's keys; in a table such as `fixed`, only the entries named."""
+    is_file = isinstance(given, str) and (
+        given.lower().endswith(_SUFFIXES) or os.path.isfile(given)
+    )
+    if isinstance(given, os.PathLike) or (is_file and not given.endswith(".py")):
+        spec = from_file(Path(given), pins)
+    elif isinstance(given, Mapping):
+        spec = Spec("sweep.run", Path.cwd(), given)
+    elif given is None or callable(given) or isinstance(given, str):
+        spec = Spec("sweep.run", Path.cwd(), {} if given is None else {"solver": given})
+    else:
+        raise SpecError(f"sweep.run takes a spec's path, a function or a name, not {given!r}.")
+    document = dict(spec.document)
+    for key, value in keywords.items():
+        if key in _MERGED and isinstance(value, Mapping):
+            before = document.get(key)
+            document[key] = {**(before if isinstance(before, Mapping) else {}), **value}
+        elif value is not None:
+            document[key] = value
+    return Spec(spec.source, spec.folder, document, pins)
+
+
+def _quoted(value: Any, depth: int = 0) -> Any:
+    if hasattr(value, "tolist") and getattr(value, "size", 0) <= _LONGEST_QUOTED:
+        value = value.tolist()
+    if isinstance(value, list | tuple | range | Mapping) and (
+        len(value) > _LONGEST_QUOTED or depth > 8
+    ):
+        return f"<{len(value)} values>"
+    if isinstance(value, Mapping):
+        return {str(key): _quoted(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_quoted(item, depth + 1) for item in value]
+    if isinstance(value, float) and value - value != 0:
+        return str(value)  # JSON has no infinity.
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return f"<{getattr(value, '__qualname__', type(value).__name__)}>"

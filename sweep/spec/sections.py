@@ -1,0 +1,163 @@
+"""Reading each section of a spec into named values, before they are checked together."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sweep.expressions import Expression, parse
+from sweep.loading.description import Description
+from sweep.names import Names, normal
+from sweep.plan.design import Array, plain
+from sweep.spec import labels, samples
+from sweep.spec.cases import read_cases
+from sweep.spec.faults import Fault, Faults, shown
+from sweep.spec.reading import Spec
+from sweep.spec.schema import Keys, Sample, checked
+
+
+@dataclass
+class Dimension:
+    name: str
+    kind: str
+    columns: dict[str, Array]
+    length: int
+
+
+@dataclass
+class Sections:
+    """Names are the solver's own wherever the spec wrote an alias."""
+
+    solver: Description
+    faults: Faults
+    places: dict[str, str] = field(default_factory=dict)  # Where each name was given.
+    fixed: dict[str, Any] = field(default_factory=dict)
+    dimensions: list[Dimension] = field(default_factory=list)
+    derived: dict[str, Expression] = field(default_factory=dict)
+    states: dict[str, Array] = field(default_factory=dict)
+    where: Expression | None = None
+    labels: set[str] = field(default_factory=set)  # Columns listed as not for the solver.
+    used: set[str] = field(default_factory=set)  # Names that some expression reads.
+    complete: bool = True  # False if a fault hid which names a section gives.
+
+    def read(self, spec: Spec, keys: Keys) -> None:
+        for place, entries in (("[fixed]", keys.fixed), ("[numerics]", keys.numerics)):
+            for written, value in entries.items():
+                self.fixed[self._claim(written, place)] = plain(value)
+        for written, values in keys.grid.items():
+            name = self._claim(written, "[grid]")
+            column = labels.column(values, f"[grid] {written}", self.faults, distinct=True)
+            self._add(name, "grid", {name: column})
+        for dim, entries in keys.zip.items():
+            self._read_zip(dim, entries)
+        if keys.sample is not None:
+            self._read_sample(keys.sample, keys.seed)
+        formulas = {self._claim(written, "[derived]"): x for written, x in keys.derived.items()}
+        for written, values in keys.at.items():
+            self._set_state(self._claim(written, "[at]"), values, f"[at] {written}")
+        parsed = {name: self._parse(text, f"[derived] {name}") for name, text in formulas.items()}
+        where = None if keys.where is None else self._parse(keys.where, "where")
+        if keys.cases is not None:
+            read = {name for each in (*parsed.values(), where) if each for name in each.names}
+            self._read_cases(keys.cases, spec, read)
+        if keys.replicates is not None:
+            self._add("replicate", "replicates", {"replicate": np.arange(keys.replicates)})
+        self.derived = {name: self._resolved(each) for name, each in parsed.items() if each}
+        self.where = where and self._resolved(where)
+        for written, value in spec.pins.items():
+            self._pin(written, plain(value))
+
+    def _name(self, written: str) -> str:
+        name = self.solver.names.find(written) or normal(written)
+        return name if name in self.solver.defaults else Names.of(self.places).find(name) or name
+
+    def _claim(self, written: str, place: str) -> str:
+        name = self._name(str(written))
+        if name in self.places:
+            both = f"twice in {place}"
+            if self.places[name] != place:
+                both = f"in both {self.places[name]} and {place}"
+            self.faults.add(f'"{name}" is given {both}. Keep one.')
+        self.places[name] = place
+        return name
+
+    def _add(self, name: str, kind: str, columns: Mapping[str, Array | None]) -> None:
+        sound = {key: column for key, column in columns.items() if column is not None}
+        lengths = {len(column) for column in sound.values()}
+        if len(lengths) > 1:
+            counts = ", ".join(f"{key} has {len(column)}" for key, column in sound.items())
+            self.faults.add(f"[zip.{name}] needs lists of one length, but {counts}.")
+        elif sound:
+            self.dimensions.append(Dimension(name, kind, sound, lengths.pop()))
+
+    def _read_zip(self, dim: str, entries: Any) -> None:
+        if not isinstance(entries, Mapping) or not entries:
+            self.complete = False
+            self.faults.add(
+                f"[zip] {dim} must be a table of lists. Name the dimension, as in "
+                "[zip.scenario], and put the lists under that."
+            )
+            return
+        place = f"[zip.{dim}]"
+        columns = {
+            self._claim(written, place): labels.column(values, f"{place} {written}", self.faults)
+            for written, values in entries.items()
+        }
+        name = self._name(dim) if self._name(dim) in columns else normal(dim)
+        self._add(name, "zip", columns)
+
+    def _read_sample(self, written: Any, seed: int) -> None:
+        sample = checked(Sample, written, "[sample]", self.faults)
+        given = written.get("ranges") if isinstance(written, Mapping) else None
+        if not isinstance(given, Mapping):
+            self.complete = False
+            return
+        ranges = {self._claim(name, "[sample]"): each for name, each in given.items()}
+        if sample is not None:
+            columns = samples.draw(sample.method, sample.n, ranges, seed, self.faults)
+            self._add("sample", sample.method, columns)
+
+    def _read_cases(self, written: Any, spec: Spec, read_by_expressions: set[str]) -> None:
+        others = {name: () for name in read_by_expressions if not self.solver.names.find(name)}
+        known = Names(others | {name: self.solver.aliases(name) for name in self.solver.defaults})
+        table = read_cases(written, spec.folder, known, self.faults)
+        self.complete &= bool(table.columns)
+        self.labels |= table.labels
+        columns = {self._claim(name, table.place): each for name, each in table.columns.items()}
+        self._add("case", "cases", columns)
+
+    def _set_state(self, name: str, written: Any, place: str) -> None:
+        values = labels.column(written, place, self.faults, distinct=True)
+        if values is not None:
+            self.states[name] = values
+
+    def _parse(self, text: Any, place: str) -> Expression | None:
+        with self.faults.at(place):
+            if not isinstance(text, str):
+                raise Fault(f'must be a formula in quotes, like "r - 0.02", not {shown(text)}.')
+            return parse(text)
+        self.complete = False
+        return None
+
+    def _resolved(self, expression: Expression) -> Expression:
+        renamed = expression.renamed({name: self._name(name) for name in expression.names})
+        self.used |= renamed.names
+        return renamed
+
+    def _pin(self, written: str, value: Any) -> None:
+        name = self._name(written)
+        if self.places.get(name) == "[at]" or name in self.solver.declaration.states:
+            self.places[name] = "[at]"
+            self._set_state(name, value, f"--set {written}")
+            return
+        for dimension in list(self.dimensions):
+            with contextlib.suppress(KeyError):
+                del dimension.columns[name]
+                if not dimension.columns:
+                    self.dimensions.remove(dimension)
+        self.derived.pop(name, None)
+        self.fixed[name] = value
+        if self.places.get(name) != "[numerics]":
+            self.places[name] = "--set"

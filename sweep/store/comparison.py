@@ -1,0 +1,103 @@
+"""How a study differs from the one in a store, and whether the stored results still serve."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.plan.design import Design
+from sweep.plan.study import Study
+from sweep.store.matching import Matching, match, with_stored_labels
+from sweep.store.record import Record
+from sweep.store.store import Store
+
+
+@dataclass(frozen=True)
+class Comparison:
+    study: Study  # With the store's labels for those within rounding of them.
+    changed_code: list[str]
+    conflicts: list[str]  # Changes that would mix or drop results.
+    matching: Matching | None = None  # None if only the code can differ.
+    asks_for_more: bool = False  # Outputs or states that the stored points lack.
+
+
+def compare(store: Store, study: Study) -> Comparison:
+    old, new = store.record, Record.of(study)
+    code = list(_code_changes(old, new))
+    if _is_same_but_for_code(old, new):
+        return Comparison(study, code, [])
+    stored = store.design()
+    study = dataclasses.replace(study, design=with_stored_labels(study.design, stored))
+    new = Record.of(study)
+    if _is_same_but_for_code(old, new):
+        return Comparison(study, code, [])
+    design = dataclasses.replace(study.design, fixed=new.fixed)
+    inputs = design.inputs(new.arguments) | {"replicate"}
+    conflicts = [*_formula_changes(old, new, inputs), *_dropped(store, new)]
+    if not code:  # An edit may well add or remove a parameter with a default.
+        for name in sorted({*old.arguments} ^ {*new.arguments}):
+            conflicts.append(f"{name} is {'now' if name in new.arguments else 'no longer'} given")
+    if old.randomness and new.randomness:
+        for key in (key for key in new.randomness if new.randomness[key] != old.randomness[key]):
+            conflicts.append(f"{key} was {old.randomness[key]} and is now {new.randomness[key]}")
+    matching, lost = match(design, stored, inputs - new.derived.keys())
+    conflicts += lost
+    if not conflicts:
+        conflicts += _newly_excluded(store, study.design, matching)
+    more_states = any(new.states[name] != old.states.get(name) for name in study.stored_states)
+    return Comparison(study, code, conflicts, matching, more_states or _more_outputs(old, new))
+
+
+def _more_outputs(old: Record, new: Record) -> bool:
+    if old.outputs is None or new.outputs is None:
+        return old.outputs is not None
+    return any(not {name, name.removesuffix("_error")} & {*old.outputs} for name in new.outputs)
+
+
+def _is_same_but_for_code(old: Record, new: Record) -> bool:
+    return old.is_same_as(dataclasses.replace(new, solver=old.solver, fingerprint=old.fingerprint))
+
+
+def _code_changes(old: Record, new: Record) -> Iterator[str]:
+    if old.solver != new.solver and old.fingerprint != new.fingerprint:
+        yield f"the solver was `{old.solver}` and is now `{new.solver}`"
+        return
+    for part in sorted(old.fingerprint.keys() | new.fingerprint.keys()):
+        if part not in new.fingerprint:
+            yield f"the solver no longer uses {part}"
+        elif part not in old.fingerprint:
+            yield f"the solver now uses {part}"
+        elif old.fingerprint[part] != new.fingerprint[part]:
+            yield f"the solver's code has changed: {part}"
+
+
+def _formula_changes(old: Record, new: Record, inputs: set[str]) -> Iterator[str]:
+    for name in sorted(inputs & (old.derived.keys() | new.derived.keys())):
+        before, now = old.derived.get(name), new.derived.get(name)
+        if before != now:
+            was, is_ = (f'"{text}"' if text else "not derived" for text in (before, now))
+            yield f"[derived] {name} was {was} and is now {is_}"
+
+
+def _dropped(store: Store, new: Record) -> Iterator[str]:
+    if new.outputs is not None:
+        for name in store.outputs:
+            if name not in new.outputs and name.removesuffix("_error") not in new.outputs:
+                yield f'the stored output "{name}" is no longer asked for'
+    for name, values in store.record.states.items():
+        if name in store.coordinates and (lost := set(values) - set(new.states.get(name, ()))):
+            yield f"[at] {name} no longer has the stored value {min(lost)!r}"
+
+
+def _newly_excluded(store: Store, design: Design, matching: Matching) -> list[str]:
+    if design.where is None:
+        return []
+    for start in range(0, design.size, 2**19):
+        points = range(start, min(start + 2**19, design.size))
+        included = design.included(design.values(points, design.where.names), len(points))
+        codes = store.status.take(matching.stored_points(points)[~included])
+        if np.any(codes == Status.ok.value):
+            return [f'where = "{design.where.text}" leaves out points that are solved']
+    return []

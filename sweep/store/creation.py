@@ -1,0 +1,138 @@
+"""Laying out a new store for a study."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Output, Parameter, Status
+from sweep.errors import SpecError
+from sweep.expressions import ExpressionError
+from sweep.plan.design import SCALARS, Array, Design
+from sweep.plan.study import Study
+from sweep.store.arrays import TEXT, ZarrArray, blank_value
+from sweep.store.causes import CauseTable
+from sweep.store.disk import Disk
+from sweep.store.record import Record
+from sweep.store.store import Store
+from sweep.store.variables import CHUNK_POINTS, Variable
+
+_STATUS = {
+    "long_name": "what became of the point",
+    "flag_values": [status.value for status in Status],
+    "flag_meanings": " ".join(status.name for status in Status),
+}
+
+
+def create(path: Path, study: Study, attributes: dict[str, Any], durable: bool) -> Store:
+    """With every point pending. No reader may know `path` yet."""
+    sizes = dict(zip(study.design.dims, study.design.shape, strict=True))
+    status = Variable.laid_out(path / "status", sizes, {}, np.dtype(np.int8), 0, _STATUS)
+    store = Store(path, Record.of(study), attributes, {}, {}, status, os.urandom(8).hex())
+    disk = store.disk(durable)
+    write_coordinates(store, study, disk)
+    states = {name: len(values) for name, values in study.states.items()}
+    for name in study.declared_outputs:
+        declared = study.solver.declaration.outputs[name]
+        if set(declared.dims) <= states.keys():
+            own = {dim: states[dim] for dim in declared.dims}
+            store.outputs[name] = new_output(store, name, own, _stored_type(declared), declared, {})
+    CauseTable(store).save(disk)
+    store.publish(disk)
+    return store
+
+
+def _stored_type(declared: Output) -> np.dtype[Any]:
+    dtype = np.dtype(declared.dtype)
+    return TEXT if dtype.kind == "U" else dtype
+
+
+def new_output(
+    store: Store,
+    name: str,
+    own: Mapping[str, int],
+    dtype: np.dtype[Any],
+    declared: Output | None,
+    attributes: Mapping[str, Any],
+) -> Variable:
+    fill = declared.fill if declared and dtype.kind in "biu" else blank_value(dtype)
+    attributes = {**attributes, **_attributes(declared)}
+    return Variable.laid_out(store.path / name, store.sizes, own, dtype, fill, attributes)
+
+
+def write_coordinates(store: Store, study: Study, disk: Disk) -> None:
+    for name, dims, values, extra in _labels(study):
+        attributes = {**_attributes(study.solver.declared.get(name)), **extra}
+        add_coordinate(store, name, dims, values, attributes, disk)
+    for name in study.design.derived:
+        try:
+            store.coordinates[name] = _write_derived(store, study, name, disk)
+        except ExpressionError as error:
+            raise SpecError(f"[derived] {name}: {error}") from None
+
+
+def add_coordinate(
+    store: Store,
+    name: str,
+    dims: tuple[str, ...],
+    values: Array,
+    attributes: Mapping[str, Any],
+    disk: Disk,
+) -> None:
+    chunks = tuple(max(1, min(size, CHUNK_POINTS)) for size in values.shape)
+    fill = blank_value(values.dtype)
+    array = ZarrArray(store.path / name, dims, values.shape, chunks, values.dtype, fill, attributes)
+    array.write_whole(values, disk)
+    store.coordinates[name] = array
+
+
+def _labels(study: Study) -> Iterator[tuple[str, tuple[str, ...], Array, dict[str, str]]]:
+    for axis in study.design.axes:
+        for name, values in axis.columns.items():
+            yield name, (axis.name,), values, {"axis_kind": axis.kind} if name == axis.name else {}
+    for name, values in study.stored_states.items():
+        yield name, (name,), values, {"axis_kind": "at"}
+    for name, value in study.design.fixed.items():
+        values = np.array(value if isinstance(value, (*SCALARS, complex)) else None)
+        if isinstance(value, str) or values.dtype != object:
+            yield name, (), np.array(value, dtype=object) if isinstance(value, str) else values, {}
+
+
+def _write_derived(store: Store, study: Study, name: str, disk: Disk) -> ZarrArray:
+    """Over just the dimensions that it varies along, a chunk at a time."""
+    design = study.design
+    part = Design(design.varying_along(name), design.fixed, design.derived)
+
+    def rows(points: range) -> Array:
+        values = np.broadcast_to(part.values(points, [name])[name], len(points))
+        return values.astype(object) if values.dtype.kind == "U" else values
+
+    dtype = rows(range(1)).dtype
+    attributes = _attributes(study.solver.declared.get(name))
+    attributes["formula"] = design.derived[name].text
+    sizes = dict(zip(part.dims, part.shape, strict=True))
+    variable = Variable.laid_out(
+        store.path / name, sizes, {}, dtype, blank_value(dtype), attributes
+    )
+    for chunk in range(len(variable.tiling)):
+        values = rows(variable.tiling.span(chunk))
+        if values.dtype != dtype:
+            raise ExpressionError(f"it is {dtype} at some points and {values.dtype} at others.")
+        variable.write(chunk, values, disk)
+    return variable.array
+
+
+def _attributes(declared: Parameter | Output | None) -> dict[str, Any]:
+    if declared is None:
+        return {}
+    fields = dataclasses.asdict(declared)
+    described = {
+        "long_name": fields["description"],
+        "symbol": fields["symbol"],
+        "units": fields["units"],
+        "aliases": " ".join(fields.get("aliases", ())),
+    }
+    return {key: text for key, text in described.items() if text}

@@ -1,0 +1,58 @@
+"""Copying a store's results to their places in a larger design."""
+
+import numpy as np
+
+from sweep.contract import FAILURES, Status
+from sweep.store.causes import CauseTable
+from sweep.store.creation import add_coordinate
+from sweep.store.disk import Disk
+from sweep.store.matching import Matching
+from sweep.store.store import Store
+from sweep.store.variables import Variable
+
+
+def carry_over(old: Store, new: Store, matching: Matching, disk: Disk) -> None:
+    """`new` is fresh, and no reader knows it yet."""
+    old.require_every_chunk()
+    for name, variable in old.outputs.items():
+        array, own = variable.array, dict(zip(variable.own_dims, variable.own_shape, strict=True))
+        new.outputs[name] = Variable.laid_out(
+            new.path / name, new.sizes, own, array.dtype, array.fill, array.attributes
+        )
+        for dim in own.keys() & old.coordinates.keys() - new.coordinates.keys():
+            labels = old.coordinates[dim]
+            add_coordinate(new, dim, (dim,), labels.read_whole(), labels.attributes, disk)
+    design = matching.design
+    for chunk in range(len(new.status.tiling)):
+        span = new.status.tiling.span(chunk)
+        sources = matching.stored_points(span)
+        codes = old.status.take(sources)
+        # `where` may have changed, and is cheap to apply again.
+        needed = design.where.names if design.where else ()
+        included = design.included(design.values(span, needed), len(span))
+        codes[(codes == Status.skipped.value) | ~included] = Status.pending.value
+        if not codes.any():
+            continue
+        new.status.write(chunk, codes, disk)
+        if (codes > Status.skipped.value).any():
+            new.cause.write(chunk, old.cause.take(sources), disk)
+        sources[codes != Status.ok.value] = -1
+        for name, variable in new.outputs.items():
+            for each in new.chunks_with_results(variable, chunk, codes):
+                part = variable.tiling.span(each)
+                wanted = sources[part.start - span.start : part.stop - span.start]
+                variable.write(each, old.outputs[name].take(wanted), disk)
+    causes = CauseTable(new)
+    causes.adopt(CauseTable(old))
+    causes.save(disk)
+    new.publish(disk)
+
+
+def lost_results(old: Store, new: Store, matching: Matching) -> int:
+    """How many points are ok in `old`, and have failed in `new`."""
+    lost = 0
+    for chunk, codes in new.statuses():
+        failed = np.flatnonzero(np.isin(codes, FAILURES)) + new.status.tiling.span(chunk).start
+        before = old.status.take(matching.stored_points(failed))
+        lost += int(np.count_nonzero(before == Status.ok.value))
+    return lost

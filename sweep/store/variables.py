@@ -1,0 +1,106 @@
+"""Arrays over a design's dimensions, seen as one row for each point."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.plan.design import Array
+from sweep.plan.tiling import Tiling
+from sweep.store.arrays import TEXT, Position, ZarrArray
+from sweep.store.disk import Disk
+
+CHUNK_BYTES = 4 * 2**20
+CHUNK_POINTS = CHUNK_BYTES // 8
+_TEXT_BYTES = 64
+
+
+@dataclass(frozen=True)
+class Variable:
+    array: ZarrArray
+    depth: int  # How many of its dimensions, the first ones, are the design's.
+
+    @classmethod
+    def laid_out(
+        cls,
+        path: Path,
+        design: Mapping[str, int],
+        own: Mapping[str, int],
+        dtype: np.dtype[Any],
+        fill: Any,
+        attributes: Mapping[str, Any],
+    ) -> "Variable":
+        """Its chunks nest in those of `status`, and never cut one point's value."""
+        row_bytes = math.prod(own.values()) * (_TEXT_BYTES if dtype == TEXT else dtype.itemsize)
+        most_points = min(CHUNK_POINTS, CHUNK_BYTES // max(1, row_bytes))
+        chunks = Tiling.of(tuple(design.values()), most_points).chunks
+        chunks += tuple(max(1, size) for size in own.values())
+        sizes = {**design, **own}
+        shape = tuple(sizes.values())
+        return cls(
+            ZarrArray(path, tuple(sizes), shape, chunks, dtype, fill, attributes), len(design)
+        )
+
+    @functools.cached_property
+    def tiling(self) -> Tiling:
+        return Tiling(self.array.shape[: self.depth], self.array.chunks[: self.depth])
+
+    @property
+    def own_dims(self) -> tuple[str, ...]:
+        return self.array.dims[self.depth :]
+
+    @property
+    def own_shape(self) -> tuple[int, ...]:
+        return self.array.shape[self.depth :]
+
+    @property
+    def is_empty(self) -> bool:
+        """An output of length zero has no chunks."""
+        return 0 in self.own_shape
+
+    def position(self, chunk: int) -> Position:
+        return self.tiling.position(chunk) + (0,) * len(self.own_shape)
+
+    def file(self, chunk: int) -> Path:
+        return self.array.file(self.position(chunk))
+
+    def written(self) -> list[int]:
+        return sorted(self.tiling.number(each[: self.depth]) for each in self.array.written())
+
+    def chunks_in(self, span: range) -> range:
+        return range(self.tiling.chunk_of(span[0]), self.tiling.chunk_of(span[-1]) + 1)
+
+    def blank(self, count: int) -> Array:
+        return np.full((count, *self.own_shape), self.array.fill, self.array.dtype)
+
+    def read(self, chunk: int) -> Array | None:
+        """A row for each point in the chunk's span, or None if it has no file."""
+        stored = self.array.read(self.position(chunk))
+        if stored is None:
+            return None
+        return stored.reshape(-1, *self.own_shape)[: len(self.tiling.span(chunk))]
+
+    def read_or_blank(self, chunk: int) -> Array:
+        rows = self.read(chunk)
+        return self.blank(len(self.tiling.span(chunk))) if rows is None else rows
+
+    def write(self, chunk: int, rows: Array, disk: Disk) -> None:
+        if lacking := self.tiling.points_per_chunk - len(rows):
+            rows = np.concatenate([rows, self.blank(lacking)])
+        if not self.is_empty:
+            self.array.write(self.position(chunk), rows, disk)
+
+    def take(self, points: Array) -> Array:
+        """The rows of these points, in any order. A negative number gets a blank row."""
+        rows = self.blank(len(points))
+        wanted = np.flatnonzero(points >= 0)
+        chunks, places = self.tiling.locate(points[wanted])
+        order = np.argsort(chunks, kind="stable")
+        for group in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1):
+            if len(group) and (stored := self.read(int(chunks[group[0]]))) is not None:
+                rows[wanted[group]] = stored[places[group]]
+        return rows

@@ -1,0 +1,1 @@
+"""What the commands and the Python functions do: run, estimate, replay and verify a study."""

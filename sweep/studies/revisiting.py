@@ -1,0 +1,143 @@
+"""Solving points of a store again: one in the foreground, or a sample to compare."""
+
+import contextlib
+import faulthandler
+import json
+import pdb
+import traceback
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Invalid, NotConverged, Status, declaration_of
+from sweep.errors import Refused
+from sweep.execute.batches import Batch, Job
+from sweep.execute.introduction import introduce
+from sweep.execute.pool import Pool
+from sweep.execute.process import SolverProcess
+from sweep.execute.progress import say
+from sweep.loading.description import Description
+from sweep.loading.load import load
+from sweep.loading.origin import Origin, pickled
+from sweep.plan.design import Array, Points, in_words, indices, without
+from sweep.plan.pieces import Cause, Piece
+from sweep.plan.study import Study
+from sweep.solve.calling import Watch
+from sweep.solve.failures import Diagnoses
+from sweep.solve.solving import Solving
+from sweep.store.record import is_opaque
+from sweep.store.store import Store
+
+_RELATIVE_TOLERANCE = 1e-9  # Another processor or BLAS may round differently.
+
+
+def replay(store: Store, point: int, reference: str | None, debug: bool) -> Piece:
+    """In this process, so that a debugger or a profiler sees the solver. Nothing is stored."""
+    loaded = load(Origin(_reference(store, reference), Path.cwd()))
+    study = _study(store, loaded.describe())
+    diagnoses = Diagnoses()
+
+    def diagnose(error: BaseException) -> Cause:
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        if debug:
+            if not isinstance(error, Invalid | NotConverged):
+                traceback.print_exception(error)
+            pdb.post_mortem(error.__traceback__)
+        return diagnoses(error)
+
+    with contextlib.suppress(OSError, ValueError):
+        faulthandler.enable()
+    if prepare := declaration_of(loaded.function).prepare:
+        prepare()
+    solving = Solving(loaded.function, study, Watch(diagnose=diagnose))
+    solving.solve(range(point, point + 1))
+    (piece,) = solving.harvest()
+    return piece
+
+
+def spot_check(store: Store, count: int, reference: str | None) -> tuple[int, list[str]]:
+    """How many ok points were solved again, and how any differ from the store."""
+    points: Points = _random_ok_points(store, count)
+    checked = len(points)
+    introduction = introduce(_reference(store, reference), Path.cwd(), None, SolverProcess())
+    differences: list[str] = []
+    with contextlib.closing(introduction.process):
+        study = _study(store, introduction.solver)
+        timeout = json.loads(store.attributes["spec"]).get("run", {}).get("timeout")
+        job = Job(introduction.origin, pickled(study, "a fixed value", False), timeout)
+        with contextlib.closing(Pool(job, 1, introduction.process)) as pool:
+            while len(points):
+                outcome = pool.solve(Batch(points[:1024]))
+                pieces = outcome.pieces
+                if outcome.incident and not pieces:
+                    pieces = [Piece(outcome.incident.suspects, cause=outcome.incident.cause)]
+                for piece in pieces:
+                    for point, difference in _differences(store, piece):
+                        differences.append(f"{in_words(study.design.labels(point))}: {difference}")
+                points = without(points, (piece.points for piece in pieces))
+    return checked, differences
+
+
+def _differences(store: Store, piece: Piece) -> Iterator[tuple[int, str]]:
+    points = indices(piece.points)
+    if piece.cause is not None:
+        now = f"now {piece.status.name}: {piece.cause.message}"
+        yield from ((point, now) for point in points.tolist())
+        return
+    for name, variable in store.outputs.items():
+        stored = variable.take(points)
+        fresh = piece.columns[name].data if name in piece.columns else variable.blank(len(points))
+        for point, was, is_now in zip(points.tolist(), stored, fresh, strict=True):
+            if not _agree(np.asarray(was), np.asarray(is_now)):
+                values = "" if np.ndim(was) else f": {was} is stored, and it is now {is_now}"
+                yield point, f"{name} differs{values}"
+
+
+def _agree(stored: Array, fresh: Array) -> bool:
+    if stored.shape != fresh.shape or not {stored.dtype.kind, fresh.dtype.kind} <= {*"fc"}:
+        return bool(np.array_equal(stored, fresh))
+    return bool(np.allclose(stored, fresh, rtol=_RELATIVE_TOLERANCE, atol=0, equal_nan=True))
+
+
+def _random_ok_points(store: Store, count: int) -> Array:
+    total = store.counts()[Status.ok]
+    ranks = np.sort(np.random.default_rng().choice(total, min(count, total), replace=False))
+    points, passed = [np.empty(0, dtype=np.int64)], 0
+    for chunk, codes in store.statuses():
+        places = np.flatnonzero(codes == Status.ok.value)
+        here = ranks[(ranks >= passed) & (ranks < passed + len(places))]
+        points.append(places[here - passed] + store.status.tiling.span(chunk).start)
+        passed += len(places)
+    return np.concatenate(points)
+
+
+def _reference(store: Store, given: str | None) -> str:
+    if reference := given or store.attributes["solver_reference"]:
+        return str(reference)
+    raise Refused(
+        f"{store.path} was solved by a function that has no file. "
+        "Put it in one, and name it with --solver model.py:function."
+    )
+
+
+def _study(store: Store, solver: Description) -> Study:
+    record = store.record
+    for name in (name for name, value in record.fixed.items() if is_opaque(value)):
+        raise Refused(
+            f'The fixed value "{name}" was a Python object, which {store.path} does not keep. '
+            "Call the solver yourself, with the values that `sweep show` gives."
+        )
+    for part in sorted(record.fingerprint.keys() & solver.fingerprint.keys()):
+        if record.fingerprint[part] != solver.fingerprint[part]:
+            say(f"The solver's code has changed since the store was written: {part}.")
+    randomness: Mapping[str, Any] = record.randomness or {}
+    states = {
+        name: np.array(values, dtype=object if isinstance(values[0], str) else None)
+        for name, values in record.states.items()
+    }
+    outputs = None if record.outputs is None else tuple(record.outputs)
+    arguments, numerics = frozenset(record.arguments), frozenset(record.numerics)
+    return Study(solver, store.design(), arguments, numerics, states, outputs, **randomness)

@@ -1,0 +1,161 @@
+"""Studies, runs and stores, in words."""
+
+import json
+import keyword
+import shlex
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Status
+from sweep.execute.progress import duration
+from sweep.plan.design import Array, Design, in_words, plain
+from sweep.plan.pieces import Cause, Piece
+from sweep.plan.study import Study
+from sweep.store.causes import Group, grouped
+from sweep.store.store import Store
+from sweep.studies.estimating import LONGEST_POINT, Estimate
+from sweep.studies.running import Finished
+
+_MOST_CAUSES = 5
+
+
+def tally(counts: Mapping[Status, int]) -> str:
+    order = [*list(Status)[1:], Status.pending]
+    parts = [f"{counts[status]:,} {status.name}" for status in order if counts[status]]
+    total = sum(counts.values())
+    return f"{total:,} point{'s' * (total != 1)}: {', '.join(parts)}"
+
+
+def shape(sizes: Mapping[str, int]) -> str:
+    return " × ".join(f"{name} ({size:,})" for name, size in sizes.items()) or "no dimensions"
+
+
+def explanation(group: Group, design: Design, with_traceback: bool) -> str:
+    cause = group.cause
+    lines = [f"{group.count:,} {cause.status.name}: {cause.message}"]
+    # The message's numbers are those of one point, so that one comes first.
+    points = [in_words(design.labels(point)) for point in group.examples]
+    if group.count > len(points) and cause.site and group.seen_at:
+        points = list(dict.fromkeys([group.seen_at, *points]))[: len(points)]
+    lines += [f"  at {point}" for point in points]
+    if with_traceback and cause.traceback:
+        lines.append(textwrap.indent(cause.traceback.rstrip(), "    "))
+    return "\n".join(lines)
+
+
+def report(store: Store, design: Design, counts: Mapping[Status, int]) -> str:
+    """The counts, and the commonest causes; the first with its traceback."""
+    explained = any(count for status, count in counts.items() if status >= Status.invalid)
+    groups = grouped(store, examples=1) if explained else []
+    lines = [tally(counts)]
+    lines += [explanation(each, design, i == 0) for i, each in enumerate(groups[:_MOST_CAUSES])]
+    if len(groups) > _MOST_CAUSES:
+        lines.append(f"... and {len(groups) - _MOST_CAUSES} more causes: see `sweep status`.")
+    return "\n".join(lines)
+
+
+def early_stop(cause: Cause) -> str:
+    lines = [
+        "Stopped early: points from all over the design failed in the same way, and none worked.",
+        cause.traceback.rstrip(),
+        "" if cause.message in cause.traceback else cause.message,
+        "Mend the solver and run again. To try every point regardless, run again as it is.",
+    ]
+    return "\n".join(filter(None, lines))
+
+
+def conclusion(finished: Finished, path: str) -> str:
+    store, design = finished.store, finished.study.design
+    work = f"Solved {finished.solved:,} in {duration(finished.seconds)}."
+    lines = [
+        f"{path}: {', '.join(store.outputs) or 'no outputs'} over {shape(store.sizes)}",
+        report(store, design, finished.counts),
+        work if finished.solved else "Nothing was left to solve.",
+    ]
+    if finished.failed:
+        lines.append(
+            f"`sweep status {shlex.quote(path)}` has more; --retry-failed tries them again."
+        )
+    if finished.counts[Status.ok] and store.outputs:
+        lines += ["", "To slice it:", f"  import xarray as xr; ds = xr.open_zarr({_literal(path)})"]
+        lines.append(f"  {_slice(next(iter(store.outputs)), design)}")
+    return "\n".join(lines)
+
+
+def _slice(output: str, design: Design) -> str:
+    """Python that takes the output along the first dimension, in the middle of the others."""
+    middle = {axis.name: axis.columns[axis.name][len(axis) // 2] for axis in design.axes[1:]}
+    chosen = {name: _literal(plain(label)) for name, label in middle.items()}
+    if all(name.isidentifier() and not keyword.iskeyword(name) for name in chosen):
+        arguments = ", ".join(f"{name}={label}" for name, label in chosen.items())
+    else:
+        arguments = "{" + ", ".join(f"{_literal(k)}: {v}" for k, v in chosen.items()) + "}"
+    return f"ds[{_literal(output)}]" + (f".sel({arguments})" if chosen else "")
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    return f'float("{value}")' if value in (np.inf, -np.inf) else repr(value)
+
+
+def replay_command(store: str, labels: Mapping[str, Any]) -> str:
+    flags = [part for name, label in labels.items() for part in ("--sel", f"{name}={label}")]
+    return shlex.join(["sweep", "replay", store, *flags])
+
+
+def one_result(piece: Piece, labels: Mapping[str, Any]) -> str:
+    lines = [f"{in_words(labels)}: {piece.status.name}"]
+    if piece.cause is not None:
+        lines.append(piece.cause.traceback.rstrip() or piece.cause.message)
+    lines += [f"{name} = {column.data[0]}" for name, column in piece.columns.items()]
+    return "\n".join(lines)
+
+
+def dimensions(study: Study) -> list[tuple[str, str, int, str]]:
+    """Name, kind, size and values."""
+    rows = []
+    for axis in study.design.axes:
+        others = [name for name in axis.columns if name != axis.name]
+        values = ", ".join(others) or _extent(axis.columns[axis.name])
+        rows.append((axis.name, axis.kind, len(axis), values))
+    return rows + [(k, "at", len(v), _extent(v)) for k, v in study.stored_states.items()]
+
+
+def _extent(labels: Array) -> str:
+    shown = (
+        labels.tolist() if len(labels) <= 5 else [*labels[:2].tolist(), "...", plain(labels[-1])]
+    )
+    return ", ".join(f"{each:.6g}" if isinstance(each, float) else str(each) for each in shown)
+
+
+def forecast(cost: Estimate, points: int, workers: int) -> str:
+    workers = min(workers, points)
+    seconds = duration(cost.seconds_per_point * points / workers)
+    on = f"on {workers} worker{'s' * (workers > 1)}"
+    lines = [f"Points: {points:,}"]
+    if cost.is_lower_bound:
+        lines.append(
+            f"Time:   over {seconds} {on}; a point was still running after {LONGEST_POINT:g} s or "
+            "at its timeout"
+        )
+    elif cost.tried:
+        lines.append(f"Time:   about {seconds} {on}, and a second or two to start")
+    if cost.tried:
+        lines.append(f"Disk:   about {_size(cost.bytes_per_point * points)}")
+        lines.append(f"Tried:  {tally(cost.tried)}")
+    elif not cost.is_lower_bound and not cost.failure:
+        lines.append("None of the points tried passes `where` and lies in the model's domain.")
+    if cost.failure:
+        lines.append(f"A point failed: {cost.failure.message}")
+    return "\n".join(lines)
+
+
+def _size(count: float) -> str:
+    for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if count >= length:
+            return f"{count / length:,.1f} {unit}"
+    return f"{max(10, count / 1e3):.0f} kB"
