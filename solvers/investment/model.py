@@ -15,7 +15,7 @@ depends on the user's units.
 import math
 from typing import NamedTuple
 
-from solvers.numerics.compilation import Floats, inlined
+from solvers.numerics.compilation import Floats, inlined, subroutine
 from solvers.numerics.elementary import log
 
 # Rates within this factor of r + lam keep every intermediate result inside float64's range.
@@ -31,8 +31,9 @@ Rates = tuple[Floats, Floats, Floats, Floats, Floats]
 class Model(NamedTuple):
     """One point's parameters. Rates are fractions of r + lam."""
 
-    h: float
+    r: float
     mu: float
+    h: float
     lam: float
     phi: float
     drop: float  # -ln phi, the fall in log cost at an innovation
@@ -46,11 +47,11 @@ def model_at(r: float, mu: float, sigma: float, lam: float, phi: float) -> Model
     """The model at one point; its g is NaN if the rates are too far apart."""
     time = 1 / (r + lam)
     h = max(0.5 * sigma * (sigma * time), _LEAST_H)
-    drift = mu * time
-    in_range = (r * time > 1 / WIDEST_RATIO) & (h < WIDEST_RATIO) & (drift > -WIDEST_RATIO)
+    discount, drift, arrival, payout = r * time, mu * time, lam * time, (r - mu) * time
+    in_range = (discount > 1 / WIDEST_RATIO) & (h < WIDEST_RATIO) & (payout < WIDEST_RATIO)
     g = positive_root(h, h - drift, 1.0) if in_range else math.nan
     drop = -log(max(phi, _LEAST_PHI))
-    return Model(h, drift, lam * time, phi, drop, (r + lam * (1 - phi)) * time, (r - mu) * time, g)
+    return Model(discount, drift, h, arrival, phi, drop, discount + arrival * (1 - phi), payout, g)
 
 
 @inlined
@@ -72,13 +73,30 @@ def upper_roots(model: Model) -> tuple[float, float]:
     return 1 / (model.h * model.g), (model.payout + model.lam) / (model.h * (model.g + 1))
 
 
-@inlined
+@subroutine
 def log_decay(model: Model, theta: float) -> float:
     """ln of the factor by which E[exp(-r t) I (I/P)^theta] changes from one innovation to the next.
 
-    It is finite for -d1 < theta < g, and convex. Bounds on what later levels add come from it.
+    It is convex, and negative between -d and s. Bounds on what later levels add come from it.
     """
-    rate = 1 - theta * (model.h * (theta + 1) - model.mu)
-    if not rate > 0:
+    growth = theta * (model.h * (theta + 1) - model.mu)
+    if not growth < 1:
         return math.inf
-    return math.log(model.lam / rate) - (1 + theta) * model.drop
+    log_lam = math.log1p(-model.r) if model.r < 0.5 else math.log(model.lam)
+    return log_lam - math.log1p(-growth) - (1 + theta) * model.drop
+
+
+@subroutine
+def lower_exponent(model: Model, q: float) -> float:
+    """s, from the untruncated threshold q = rho (1 + 1/s); from below, despite q's rounding."""
+    return model.rho / (q * (1 + 1e-14) - model.rho)
+
+
+@subroutine
+def upper_exponent(model: Model, tolerance: float) -> float:
+    """d >= 1, from below, by bisection. As p tends to 0 the untruncated value falls like p^d."""
+    d, beyond = 1.0, upper_roots(model)[0]
+    while beyond > d * (1 + tolerance):
+        middle = math.sqrt(d) * math.sqrt(beyond)
+        d, beyond = (middle, beyond) if log_decay(model, -middle) < 0 else (d, middle)
+    return d

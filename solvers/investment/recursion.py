@@ -8,8 +8,8 @@ Q = q_i/q_1, gamma = g/(g + 1), and M scaled to include the factor lam phi, one 
     N_k = sum_j Poisson(j; z) M_{k-j} + 1 - Q gamma^k,
     M_k <- (h g^2 M_{k-1} + lam phi N_{k+1}) / (h g^2 + 1).
 
-Arrays have a row for each quantity and a column for each point of a block. Every innermost loop
-runs along a row, so it vectorises, and for m = 10 a block fits the first-level cache.
+Arrays have a row for each quantity and a column for each point of a block, and the arithmetic is
+on whole rows. For m = 10 a block fits the first-level cache.
 """
 
 import math
@@ -17,13 +17,19 @@ import math
 import numpy as np
 
 from solvers.investment.model import Rates, last_threshold, model_at
-from solvers.numerics.compilation import IN, OUT_2D, Floats, inlined, kernel, subroutine
-from solvers.numerics.elementary import NEAR_ZERO, exp_and_expm1, expm1_near_zero, multiply_add
+from solvers.numerics.compilation import IN, OUT_2D, Floats, inlined, kernel
+from solvers.numerics.elementary import (
+    NEAR_ZERO,
+    exp_and_expm1,
+    expm1_near_zero,
+    multiply_add,
+    rough_expm1_near_zero,
+)
+from solvers.numerics.lanes import LANES, Lanes, anywhere, load, new_rows, repeated, store, where
 
-# Time grows as the square of the levels; this many take a point about a second.
-MOST_LEVELS = 5000
+# Time grows as the square of the levels; this many take a block a few seconds.
+MOST_LEVELS = 10_000
 
-_LANES = 64
 # Halley's next step would be a twelfth of the cube of this.
 _LAST_STEP = 1e-5
 _NEGLIGIBLE_WEIGHT = 1e-22
@@ -37,10 +43,7 @@ _NEGLIGIBLE_WEIGHT = 1e-22
     _CARRY,  # the factor of M_{k-1}
     _FEED,  # the factor of N_{k+1}
     _EXCESS,  # Q - 1, kept apart from the 1 because it is tiny when g is large
-    _RISE,  # (1 + g) e, which stays between 0 and ln 2 whatever g is
-    _Z,
-    _SUM,
-) = range(11)
+) = range(8)
 
 
 def thresholds(rates: Rates, levels: Floats) -> Floats:
@@ -58,7 +61,7 @@ def ladders(rates: Rates, levels: Floats) -> Floats:
 
 def _last_rungs(rates: Rates, levels: Floats, rungs: int) -> Floats:
     most = int(levels.max())
-    scratch = _rows(_SUM + 1), _rows(most + 1), _rows(most + 1), _rows(most + 1)
+    scratch = new_rows(_EXCESS + 1), new_rows(most), new_rows(most), new_rows(most)
     q = np.full((len(levels), rungs), math.nan)
     if levels.min() == most:
         _solve(*rates, levels, *scratch, q)
@@ -72,94 +75,85 @@ def _last_rungs(rates: Rates, levels: Floats, rungs: int) -> Floats:
     return restored
 
 
-def _rows(count: int) -> Floats:
-    """Rows that begin on a cache line, so that no vector straddles two."""
-    spare = np.empty(count * _LANES + 8)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + count * _LANES].reshape(count, _LANES)
-
-
 @inlined
-def _halley_step(excess: float, grown: float, pull: float, gamma: float, rest: float) -> float:
-    """The step in (1 + g) e towards Q exp(e) - 1 = pull, given grown = Q (exp(e) - 1)."""
-    residual = (excess - pull) + grown
-    rising, falling = rest * (1 + excess + grown), gamma * pull
+def _halley_step(work: Floats, grown: Lanes, pull: Lanes) -> Lanes:
+    """The step in (1 + g) e towards Q exp(e) - 1 = pull, given grown = exp(e) - 1."""
+    gamma, rest, excess = load(work, _GAMMA), load(work, _ONE_LESS_GAMMA), load(work, _EXCESS)
+    raised = multiply_add(1 + excess, grown, excess)
+    residual = raised - pull
+    rising, falling = multiply_add(rest, raised, rest), gamma * pull
     slope, curvature = rising + falling, rest * rising - gamma * falling
     return residual * slope / (0.5 * residual * curvature - slope * slope)
 
 
-@subroutine
-def _raise_threshold(work: Floats, moments: Floats, weights: Floats, lanes: int) -> None:
-    """Solve for e in three steps, which always suffice; update Q, z and the first weight.
+@inlined
+def _raise_threshold(work: Floats, m0: Lanes) -> tuple[Lanes, Lanes]:
+    """Solve for e and update Q. Returns z and exp(-z).
 
-    The steps are separate loops because a short loop lets the CPU overlap its iterations.
+    The unknown is (1 + g) e, which stays between 0 and ln 2 whatever g is. So three steps suffice,
+    and a point that they did not settle would become NaN.
     """
-    for i in range(lanes):
-        pull = work[_PHI_TO_G, i] * moments[0, i]
-        gamma, rest = work[_GAMMA, i], work[_ONE_LESS_GAMMA, i]
-        work[_RISE, i] = _halley_step(work[_EXCESS, i], 0.0, pull, gamma, rest)
-    for last in (False, True):
-        for i in range(lanes):
-            rise = work[_RISE, i]
-            work[_SUM, i] = (1 + work[_EXCESS, i]) * expm1_near_zero(
-                work[_ONE_LESS_GAMMA, i] * rise
-            )
-            weights[0, i] = work[_PHI_TO_G, i] * (1 + expm1_near_zero(-work[_GAMMA, i] * rise))
-        for i in range(lanes):
-            gamma, rest = work[_GAMMA, i], work[_ONE_LESS_GAMMA, i]
-            pull = weights[0, i] * moments[0, i]
-            step = _halley_step(work[_EXCESS, i], work[_SUM, i], pull, gamma, rest)
-            rise = work[_RISE, i] + step
-            work[_RISE, i] = rise
-            if last:
-                small = gamma * step
-                weight = weights[0, i] * (1 - small * (1 - small * (0.5 - small * (1 / 6))))
-                solved = (abs(step) < _LAST_STEP) & (abs(rise) < NEAR_ZERO)
-                work[_EXCESS, i] = weight * moments[0, i] if solved else math.nan
-                work[_Z, i] = multiply_add(gamma, rise, work[_G_DROP, i])
-                weights[0, i] = weight
+    gamma, rest, phi_to_g = load(work, _GAMMA), load(work, _ONE_LESS_GAMMA), load(work, _PHI_TO_G)
+    pull = phi_to_g * m0
+    rise = _halley_step(work, repeated(0.0), pull)
+    damped = multiply_add(pull, rough_expm1_near_zero(-gamma * rise), pull)
+    rise = rise + _halley_step(work, rough_expm1_near_zero(rest * rise), damped)
+    weight = multiply_add(phi_to_g, expm1_near_zero(-gamma * rise), phi_to_g)
+    step = _halley_step(work, expm1_near_zero(rest * rise), weight * m0)
+
+    small = -gamma * step
+    growth = small * multiply_add(small, multiply_add(small, 1 / 6, 0.5), 1)
+    weight = multiply_add(weight, growth, weight)
+    solved = (abs(step) < _LAST_STEP) & (abs(rise) < NEAR_ZERO)
+    store(work, _EXCESS, where(solved, weight * m0, math.nan))
+    return multiply_add(gamma, rise + step, load(work, _G_DROP)), weight
 
 
-@subroutine
-def _poisson_weights(work: Floats, weights: Floats, top: int, lanes: int) -> int:
-    """Fill in Poisson(j; z) for j <= top, and return the last j at which any is not zero.
+@inlined
+def _poisson_weights(z: Lanes, weight: Lanes, weights: Floats, top: int) -> int:
+    """Fill in Poisson(j; z) from `weight` at j = 0, up to `top`; return the last j that counts.
 
     Each point's own negligible weights become exact zeros, so its neighbours can't add to its sums.
     """
+    store(weights, 0, weight)
     for j in range(1, top + 1):
-        reciprocal = 1 / j
-        alive = False
-        for i in range(lanes):
-            ratio = work[_Z, i] * reciprocal
-            weight = weights[j - 1, i] * ratio
-            kept = (weight > _NEGLIGIBLE_WEIGHT) | ((ratio > 1) & (weight > 0))
-            weights[j, i] = weight if kept else 0.0
-            alive |= kept
-        if not alive:
+        ratio = z * (1 / j)
+        weight = weight * ratio
+        kept = (weight > _NEGLIGIBLE_WEIGHT) | ((ratio > 1) & (weight > 0))
+        if not anywhere(kept):
             return j - 1
+        weight = where(kept, weight, 0.0)
+        store(weights, j, weight)
     return top
 
 
-@subroutine
+@inlined
 def _next_moments(
-    work: Floats, moments: Floats, weights: Floats, gaps: Floats, top: int, lanes: int
+    work: Floats, moments: Floats, weights: Floats, band: int, gaps: Floats, top: int
 ) -> None:
     """Replace M_0..M_top by the next level's M_0..M_{top-1}. Row k of `gaps` is 1 - gamma^k."""
-    band = _poisson_weights(work, weights, top, lanes)
+    excess = load(work, _EXCESS)
     # Downward, so that N_k can take the place of M_k.
     for k in range(top, 0, -1):
-        for i in range(lanes):
-            source = multiply_add(gaps[k, i] - 1, work[_EXCESS, i], gaps[k, i])
-            moments[k, i] = multiply_add(weights[0, i], moments[k, i], source)
-        for j in range(1, min(k, band) + 1):
-            for i in range(lanes):
-                moments[k, i] = multiply_add(weights[j, i], moments[k - j, i], moments[k, i])
-    for i in range(lanes):
-        moments[0, i] = work[_FEED, i] * moments[1, i]
-    for k in range(1, top):
-        for i in range(lanes):
-            fed = work[_FEED, i] * moments[k + 1, i]
-            moments[k, i] = multiply_add(work[_CARRY, i], moments[k - 1, i], fed)
+        total = multiply_add(load(gaps, k) - 1, excess, load(gaps, k))
+        for j in range(min(k, band) + 1):
+            total = multiply_add(load(weights, j), load(moments, k - j), total)
+        store(moments, k, total)
+    moment = repeated(0.0)
+    for k in range(top):
+        moment = multiply_add(load(work, _CARRY), moment, load(work, _FEED) * load(moments, k + 1))
+        store(moments, k, moment)
+
+
+@inlined
+def _first_moments(work: Floats, moments: Floats, gaps: Floats, top: int) -> None:
+    """At the first level Q = 1 and the old M is 0, so N_k = 1 - gamma^k."""
+    gap = moment = repeated(0.0)
+    for k in range(top):
+        gap = multiply_add(load(work, _GAMMA), gap, load(work, _ONE_LESS_GAMMA))
+        moment = multiply_add(load(work, _CARRY), moment, load(work, _FEED) * gap)
+        store(gaps, k + 1, gap)
+        store(moments, k, moment)
 
 
 @kernel(IN, IN, IN, IN, IN, IN, OUT_2D, OUT_2D, OUT_2D, OUT_2D, OUT_2D)
@@ -177,9 +171,9 @@ def _solve(
     q: Floats,
 ) -> None:
     points, rungs = q.shape
-    for block in range((points + _LANES - 1) // _LANES):
-        start = block * _LANES
-        lanes = min(_LANES, points - start)
+    for block in range((points + LANES - 1) // LANES):
+        start = block * LANES
+        lanes = min(LANES, points - start)
         for i in range(lanes):
             at = np.uint64(start + i)
             model = model_at(r[at], mu[at], sigma[at], lam[at], phi[at])
@@ -193,32 +187,15 @@ def _solve(
             work[_FEED, i] = model.lam * model.phi * share
             work[_EXCESS, i] = 0.0
 
-        least = most = int(levels[start])
-        for i in range(lanes):
-            m = int(levels[np.uint64(start + i)])
-            least, most = min(least, m), max(most, m)
-
-        # At the first level Q = 1 and the old M is 0, so N_k = 1 - gamma^k.
-        for i in range(lanes):
-            gaps[1, i] = work[_ONE_LESS_GAMMA, i]
-            moments[0, i] = work[_FEED, i] * gaps[1, i]
-        for k in range(1, most - 1):
-            for i in range(lanes):
-                gap = multiply_add(work[_GAMMA, i], gaps[k, i], work[_ONE_LESS_GAMMA, i])
-                gaps[k + 1, i] = gap
-                moments[k, i] = multiply_add(
-                    work[_CARRY, i], moments[k - 1, i], work[_FEED, i] * gap
-                )
-
+        # Sorted by m. Lanes past the last point keep old values, which are computed and ignored.
+        least, most = int(levels[start]), int(levels[start + lanes - 1])
+        _first_moments(work, moments, gaps, most - 1)
         for level in range(1, most + 1):
             if level > 1:
-                _raise_threshold(work, moments, weights, lanes)
-            if 1 < level < most:
-                _next_moments(work, moments, weights, gaps, most - level, lanes)
-            if level > least - rungs:
-                for i in range(lanes):
-                    rung = int(levels[start + i]) - level
-                    if 0 <= rung < rungs:
-                        q[start + i, rung] = multiply_add(
-                            work[_Q1, i], work[_EXCESS, i], work[_Q1, i]
-                        )
+                z, weight = _raise_threshold(work, load(moments, 0))
+                band = _poisson_weights(z, weight, weights, most - level)
+                _next_moments(work, moments, weights, band, gaps, most - level)
+            for i in range(lanes if level > least - rungs else 0):
+                rung = int(levels[start + i]) - level
+                if 0 <= rung < rungs:
+                    q[start + i, rung] = multiply_add(work[_Q1, i], work[_EXCESS, i], work[_Q1, i])

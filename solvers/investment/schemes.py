@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from solvers.investment import closed_form, piecewise, recursion, series, truncation
+from solvers.investment import closed_form, piecewise, recursion, series, truncation, units
 from solvers.investment.model import WIDEST_RATIO, Rates
 from solvers.numerics.compilation import Floats
 from sweep.contract import Flagged
@@ -20,11 +20,10 @@ PAPER_TOLERANCE = 1e-11
 # Up to here the recursion costs less than asking whether the closed form would do.
 _SHALLOW = 16
 # Points whose ladders of thresholds are in memory at once.
-_GROUP = 512
-_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
+_GROUP = 256
 
 _OUT_OF_RANGE = (
-    "a result is outside the range of float64, or sigma², mu or lam is over "
+    "cost × phi^n or a result is outside the range of float64, or sigma², mu or lam is over "
     f"{WIDEST_RATIO:.0e} times r"
 )
 _TOO_DEEP = (
@@ -32,8 +31,8 @@ _TOO_DEEP = (
     "lower it or use n_bar = inf"
 )
 _TOO_SLOW = (
-    f"the value needs over {series.MOST_TERMS} terms or {recursion.MOST_LEVELS} thresholds, as "
-    'innovations are so frequent and small; outputs = ["threshold"] still works'
+    "innovations are too frequent and small for the value's series to finish; "
+    'outputs = ["threshold"] still works, and n_bar = inf may'
 )
 _PAPER_UNTRUNCATED = 'the paper\'s scheme needs a finite n_bar; use scheme = "auto"'
 _PAPER_TOO_DEEP = (
@@ -58,6 +57,9 @@ class Points(NamedTuple):
     def rates(self) -> Rates:
         return self.r, self.mu, self.sigma, self.lam, self.phi
 
+    def scales(self) -> tuple[Floats, Floats]:
+        return units.scales(self.r, self.lam, self.phi, self.cost, self.n)
+
     def where(self, chosen: Mask | NDArray[np.intp]) -> "Points":
         if chosen.dtype == np.bool_ and chosen.all():
             return self
@@ -67,10 +69,10 @@ class Points(NamedTuple):
 def auto(points: Points, prices: Floats | None) -> Flagged:
     """The closed form where truncation is absent or makes no difference, else the recursion."""
     q, too_deep = _multiples(points)
-    cost, unit = _units(points)
+    cost, unit = points.scales()
     threshold = q * unit
     forced = points.levels == 0
-    in_range = (threshold >= _LEAST_NORMAL) & (threshold < math.inf)
+    in_range = (threshold >= units.LEAST_NORMAL) & (threshold < math.inf)
     threshold[forced] = 0.0
     failed = ~(in_range | forced)
     results = {"threshold": threshold}
@@ -102,7 +104,7 @@ def paper(points: Points, prices: Floats | None) -> Flagged:
     recursive = points.levels > 0
     if recursive.any():
         chosen = points.where(recursive)
-        cost, unit = _units(chosen)
+        cost, unit = chosen.scales()
         at = np.empty(0) if prices is None else prices
         q, waiting = piecewise.solve(chosen.rates, chosen.levels, at / unit[:, None])
         threshold = q * unit
@@ -136,6 +138,11 @@ def _multiples(points: Points) -> tuple[Floats, Mask]:
     """q_m at each point, and where m is out of every method's reach."""
     levels = points.levels
     settled = levels == math.inf
+    # Most batches need one method, and masks would cost as much as the closed form itself.
+    if settled.all():
+        return closed_form.thresholds(points.rates), np.zeros_like(settled)
+    if levels.min() > 0 and levels.max() <= _SHALLOW:
+        return recursion.thresholds(points.rates, levels), np.zeros_like(settled)
     deep = (levels > _SHALLOW) & ~settled
     q = np.full(len(levels), math.nan)
     if settled.any():
@@ -164,17 +171,6 @@ def _waiting_values(points: Points, prices: Floats) -> Floats:
     if needed.any():
         ladder[needed] = recursion.ladders(points.where(needed).rates, depth[needed])
     return series.values(points.rates, points.levels, settled_from, limit, ladder, prices)
-
-
-def _units(points: Points) -> tuple[Floats, Floats]:
-    """I_n, and the methods' unit of price I_n (r + lam); NaN where underflow would cost digits."""
-    cost = points.cost
-    if points.n.any():
-        share = points.phi**points.n
-        cost = np.where(share >= _LEAST_NORMAL, cost * share, math.nan)
-    unit = cost * (points.r + points.lam)
-    unit[np.minimum(cost, unit) < _LEAST_NORMAL] = math.nan
-    return cost, unit
 
 
 def _payoff(points: Points, cost: Floats, prices: Floats) -> Floats:

@@ -15,7 +15,17 @@ import math
 
 import numpy as np
 
-from solvers.investment.model import Model, Rates, last_threshold, log_decay, model_at, upper_roots
+from solvers.investment import inversion
+from solvers.investment.model import (
+    Model,
+    Rates,
+    last_threshold,
+    log_decay,
+    lower_exponent,
+    model_at,
+    upper_exponent,
+    upper_roots,
+)
 from solvers.numerics.compilation import IN, IN_2D, OUT_2D, Floats, kernel, subroutine
 
 # Time grows as the square of the terms; this many take a price about a second.
@@ -26,8 +36,12 @@ NEGLIGIBLE = 1e-250
 _LOG_TOLERANCE = math.log(1e-16)
 _LEAST_PRICE = 1e-307
 _RESCALE = 1e100
+# When to try summing the remaining terms as an integral, and how much it may cancel.
+_FIRST_ATTEMPT = 64
+_MOST_CANCELLATION = 200.0
 # Where the bounds on the remainder are tried, as fractions of the widest exponent allowed.
 _TILTS = np.array([0.0, 0.25, 0.5, 0.75, 0.95])
+_LONGER_WAIT, _LATER_TERMS = 0, len(_TILTS)
 
 
 def values(
@@ -44,7 +58,7 @@ def values(
     the highest i down to 1. Prices and thresholds are in units of I (r + lam).
     """
     v = np.empty_like(prices)
-    _solve(*rates, levels, settled_from, settled, ladder, prices, np.empty((3, 2 * len(_TILTS))), v)
+    _solve(*rates, levels, settled_from, settled, ladder, prices, np.empty((2 * len(_TILTS), 3)), v)
     return v
 
 
@@ -88,41 +102,40 @@ def _exceeds(k: int, b: float, up: float, down: float) -> float:
 
 @subroutine
 def _remainder_bounds(model: Model, q: float, m: float, bounds: Floats) -> None:
-    """Fill each column with (a, b, c): the terms from j on are within exp(a + b j + c ln p).
+    """Fill each row with (a, b, c): what follows j terms is at most exp(a + b j + c ln p).
 
     The first half bounds what waiting beyond innovation j adds to investing then. The second
-    bounds the positive terms themselves, and is the sharper one where the value is tiny.
+    bounds the later terms themselves, and is the sharper one where the value is tiny.
     """
-    s = min(model.rho / abs(q - model.rho), model.g)
-    lowest = q if m == math.inf else last_threshold(model)
-    # Bisect for the exponent d at which the decay reaches 1; v falls like p^d as p -> 0.
-    d, beyond = 1.0, upper_roots(model)[0]
-    while beyond > 1.001 * d:
-        middle = math.sqrt(d) * math.sqrt(beyond)
-        d, beyond = (middle, beyond) if log_decay(model, -middle) < 0 else (d, middle)
+    s, d = lower_exponent(model, q), upper_exponent(model, 1e-2)
+    log_lowest = math.log(q if m == math.inf else last_threshold(model))
     for k in range(len(_TILTS)):
-        theta = s * _TILTS[k]
-        bounds[0, k] = theta * math.log(q)
-        bounds[1, k] = log_decay(model, theta)
-        bounds[2, k] = -theta
-        eta = 1 + (d - 1) * _TILTS[k]
+        theta, row = s * _TILTS[k], bounds[_LONGER_WAIT + k]
+        row[0], row[1], row[2] = theta * math.log(q), log_decay(model, theta), -theta
+
+        eta, row = 1 + (d - 1) * _TILTS[k], bounds[_LATER_TERMS + k]
         decay = log_decay(model, -eta)
-        rate = 1 - eta * (model.h * (eta - 1) + model.mu)
-        bounds[0, len(_TILTS) + k] = (1 - eta) * math.log(lowest) - math.log(
-            -math.expm1(decay) * rate
-        )
-        bounds[1, len(_TILTS) + k] = decay
-        bounds[2, len(_TILTS) + k] = eta
+        rate = -math.expm1(decay) * (1 - eta * (model.h * (eta - 1) + model.mu))
+        row[0], row[1], row[2] = (1 - eta) * log_lowest - math.log(rate), decay, eta
 
 
 @subroutine
-def _is_within(bounds: Floats, first: int, j: int, log_p: float, size: float) -> bool:
-    """Whether a bound of the half that starts at column `first` is lost in rounding `size`."""
+def _is_within(bounds: Floats, first: int, j: float, log_p: float, size: float) -> bool:
+    """Whether a bound of the half that starts at row `first` is lost in rounding `size`."""
     allowed = _LOG_TOLERANCE + math.log(max(abs(size), NEGLIGIBLE))
     for k in range(first, first + len(_TILTS)):
-        if bounds[0, k] + bounds[1, k] * j + bounds[2, k] * log_p < allowed:
+        if bounds[k, 0] + bounds[k, 1] * j + bounds[k, 2] * log_p < allowed:
             return True
     return False
+
+
+@subroutine
+def _flow(model: Model, j: int, b: float, revenue: float, outlay: float) -> float:
+    """Term j, from b = ln(p_{n+j}/p), revenue = p beta^j and outlay = kappa^j."""
+    d1, d1_less_one = upper_roots(model)
+    earned = revenue / (model.payout + model.lam) * _exceeds(j + 1, b, d1_less_one, model.g + 1)
+    net = earned - model.rho * outlay * _exceeds(j + 1, b, d1, model.g)
+    return 0.0 if net < 0 else net
 
 
 @subroutine
@@ -135,34 +148,40 @@ def _value(
     p: float,
     bounds: Floats,
 ) -> float:
-    d1, d1_less_one = upper_roots(model)
+    """Add terms until they run out, a bound shows the rest to be negligible, or it integrates."""
     log_beta = -math.log1p(model.payout / model.lam)
     log_kappa = math.log1p(-model.rho) if model.rho < 0.5 else math.log(model.lam * model.phi)
     log_p, drop = math.log(p), -math.log(model.phi)
     forced = p / model.payout * math.exp(m * log_beta) - math.exp(m * log_kappa)
-    flows = 0.0
-    beta_j = kappa_j = 1.0
+    flows, revenue, outlay = 0.0, p, 1.0
+    next_attempt = _FIRST_ATTEMPT
     for j in range(MOST_TERMS):
-        level = m - j
+        level, terms = m - j, j + 1.0
         rung = min(m, settled_from - 1) - level
         q = settled if level >= settled_from else ladder[int(min(rung, len(ladder) - 1))]
-        if not q > 0:
+        if math.isnan(q):
             break
-        b = math.log(q / p) - j * drop if q < 1e300 * p else math.log(q) - log_p - j * drop
-        earned = (
-            p * beta_j / (model.payout + model.lam) * _exceeds(j + 1, b, d1_less_one, model.g + 1)
-        )
-        flows += max(earned - model.rho * kappa_j * _exceeds(j + 1, b, d1, model.g), 0.0)
-        if (
-            level == 1
-            or model.lam == 0
-            or _is_within(bounds, len(_TILTS), j + 1, log_p, flows + forced)
-        ):
+        distance = math.log(q / p) if q / p < math.inf else math.log(q) - log_p
+        flows += _flow(model, j, distance - j * drop, revenue, outlay)
+        exhausted = level == 1 or model.lam == 0
+        if exhausted or _is_within(bounds, _LATER_TERMS, terms, log_p, flows + forced):
             return flows + forced
-        beta_j, kappa_j = math.exp((j + 1) * log_beta), math.exp((j + 1) * log_kappa)
-        cut_short = flows + (p / model.payout * beta_j - kappa_j)
-        if _is_within(bounds, 0, j + 1, log_p, cut_short):
+
+        revenue, outlay = p * math.exp(terms * log_beta), math.exp(terms * log_kappa)
+        cut_short = flows + (revenue / model.payout - outlay)
+        if _is_within(bounds, _LONGER_WAIT, terms, log_p, cut_short):
             return cut_short
+
+        if terms == next_attempt and level >= settled_from:
+            # The integral is given as much time as the series would take to double its length.
+            rest, cancelled = inversion.tail(model, settled, p, j + 1, j * j / 4)
+            whole = flows + rest
+            keeps_digits = cancelled < _MOST_CANCELLATION * max(whole, NEGLIGIBLE)
+            if keeps_digits and (
+                m == math.inf or _is_within(bounds, _LONGER_WAIT, m, log_p, whole)
+            ):
+                return whole
+            next_attempt *= 2
     return math.nan
 
 
@@ -184,10 +203,12 @@ def _solve(
     for i in range(len(levels)):
         model = model_at(r[i], mu[i], sigma[i], lam[i], phi[i])
         _remainder_bounds(model, settled[i], levels[i], bounds)
+        failed = False
         for k in range(prices.shape[1]):
             # NaN marks a price at which the value is not wanted.
             worth = math.nan
-            if prices[i, k] >= 0:
+            if prices[i, k] >= 0 and not failed:
                 p = max(prices[i, k], _LEAST_PRICE)
                 worth = _value(model, levels[i], settled_from[i], settled[i], ladder[i], p, bounds)
+                failed = math.isnan(worth)
             v[i, k] = 0.0 if abs(worth) < NEGLIGIBLE else worth

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from solvers.investment.model import Rates, log_decay, model_at
+from solvers.investment.model import Rates, log_decay, lower_exponent, model_at
 from solvers.numerics.compilation import IN, OUT, Floats, kernel
 
 _LOG_ROUNDING = math.log(2.0**-53)
@@ -30,8 +30,7 @@ def _settle(
 ) -> None:
     for i in range(len(levels)):
         model = model_at(r[i], mu[i], sigma[i], lam[i], phi[i])
-        # The decay is below 1 between 0 and the closed form's root, and least somewhere inside.
-        s = min(model.rho / abs(q[i] - model.rho), model.g)
+        s = lower_exponent(model, q[i])
         fewest = math.inf
         for k in range(_THETAS):
             theta = s * k / _THETAS

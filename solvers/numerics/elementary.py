@@ -4,20 +4,17 @@ Each is good to about two units in the last place.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import float64, int64
 from numba.extending import intrinsic
 
-from solvers.numerics.compilation import Floats, inlined
+from solvers.numerics.compilation import inlined
+from solvers.numerics.lanes import call_llvm, constant_like, elementwise
 
 NEAR_ZERO = 0.75
-
-# Highest power first: (exp(x) - 1 - x)/x^2 in x, and (atanh(x) - x)/x^3 in x^2.
-_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(17, 1, -1)])
-_ATANH_SERIES = np.array([1 / k for k in range(21, 1, -2)])
 
 # ln 2 in two parts; the first is short enough for its product with an exponent to be exact.
 _LN2_HEAD = 0.6931471803691238
@@ -31,17 +28,14 @@ _ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
 _BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
+def _emit_multiply_add(builder: Any, *operands: Any) -> Any:
+    return call_llvm(builder, "fmuladd", *operands)
+
+
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c, in one instruction on a CPU that has it."""
-
-    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        double = ir.DoubleType()
-        declared = ir.FunctionType(double, [double] * 3)
-        fused = builder.module.declare_intrinsic("llvm.fmuladd", [double], declared)
-        return builder.call(fused, arguments)
-
-    return float64(float64, float64, float64), emit
+    """a b + c for floats or `Lanes`, in one instruction on a CPU that has it."""
+    return elementwise(_emit_multiply_add, a, b, c)
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,21 +52,42 @@ def _from_bits(_: Any, bits: Any) -> Any:
     return float64(int64), _reinterpret
 
 
-@inlined
-def _polynomial(coefficients: Floats, x: float) -> float:
-    """Horner's rule on an even number of coefficients, in two chains that run side by side."""
-    square = x * x
-    odd, even = coefficients[0], coefficients[1]
-    for k in range(2, len(coefficients), 2):
-        odd = multiply_add(odd, square, coefficients[k])
-        even = multiply_add(even, square, coefficients[k + 1])
-    return multiply_add(odd, x, even)
+def _polynomial(coefficients: list[float]) -> Callable[[float], float]:
+    """The polynomial with these coefficients, lowest power first, as straight-line code.
+
+    Estrin's scheme pairs neighbouring terms, so its chain of dependent steps is short.
+    """
+
+    def emit(builder: Any, power: Any) -> Any:
+        terms = [constant_like(power, coefficient) for coefficient in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[1::2], terms[::2], strict=False)
+            unpaired = terms[-1:] if len(terms) % 2 else []
+            terms = [
+                _emit_multiply_add(builder, high, power, low) for high, low in pairs
+            ] + unpaired
+            power = builder.fmul(power, power)
+        return terms[0]
+
+    return intrinsic(lambda _, x: elementwise(emit, x))
+
+
+# (exp(x) - 1 - x)/x^2 in x, and (atanh(x) - x)/x^3 in x^2.
+_exp_series = _polynomial([1 / math.factorial(k) for k in range(2, 18)])
+_short_exp_series = _polynomial([1 / math.factorial(k) for k in range(2, 8)])
+_atanh_series = _polynomial([1 / k for k in range(3, 23, 2)])
 
 
 @inlined
 def expm1_near_zero(x: float) -> float:
-    """exp(x) - 1 for |x| <= NEAR_ZERO."""
-    return multiply_add(x * x, _polynomial(_EXP_SERIES, x), x)
+    """exp(x) - 1 for |x| <= NEAR_ZERO; x may be `Lanes`."""
+    return multiply_add(x * x, _exp_series(x), x)
+
+
+@inlined
+def rough_expm1_near_zero(x: float) -> float:
+    """The same to 3e-6, at half the cost."""
+    return multiply_add(x * x, _short_exp_series(x), x)
 
 
 @inlined
@@ -98,5 +113,5 @@ def log(x: float) -> float:
     # ln m = 2 atanh(t). Writing 2t as f - f t keeps the leading term exact.
     f = mantissa - 1
     t = f / (mantissa + 1)
-    correction = t * (2 * t * t * _polynomial(_ATANH_SERIES, t * t) - f)
+    correction = t * (2 * t * t * _atanh_series(t * t) - f)
     return exponent * _LN2_HEAD + (f + (correction + exponent * _LN2_TAIL))

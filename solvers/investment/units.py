@@ -1,0 +1,29 @@
+"""The scales that turn the methods' pure numbers into the user's money and time."""
+
+import math
+
+import numpy as np
+
+from solvers.numerics.compilation import IN, OUT, Floats, kernel
+
+LEAST_NORMAL = float(np.finfo(np.float64).tiny)
+
+
+def scales(r: Floats, lam: Floats, phi: Floats, cost: Floats, n: Floats) -> tuple[Floats, Floats]:
+    """I_n, and the unit of price I_n (r + lam). NaN where underflow would have cost digits."""
+    money, price = np.empty(len(r)), np.empty(len(r))
+    _scale(r, lam, phi, cost, n, money, price)
+    return money, price
+
+
+@kernel(IN, IN, IN, IN, IN, OUT, OUT)
+def _scale(
+    r: Floats, lam: Floats, phi: Floats, cost: Floats, n: Floats, money: Floats, price: Floats
+) -> None:
+    # Not numpy's power, whose last bit can depend on the length of the array.
+    for i in range(len(r)):
+        share = math.pow(phi[i], n[i]) if n[i] > 0 else 1.0
+        now = cost[i] * share
+        money[i] = now if (share >= LEAST_NORMAL) & (now >= LEAST_NORMAL) else math.nan
+        unit = money[i] * (r[i] + lam[i])
+        price[i] = unit if unit >= LEAST_NORMAL else math.nan
