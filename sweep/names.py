@@ -72,7 +72,9 @@ class Names:
 
     def closest(self, written: str, cutoff: float = 0.6) -> str | None:
         folded = {known.casefold(): name for known, name in self._spellings.items()}
-        matches = difflib.get_close_matches(normal(written).casefold(), folded, 1, cutoff)
+        written = normal(written).casefold()
+        swapped = [known for known in folded if sorted(known) == sorted(written)]
+        matches = swapped or difflib.get_close_matches(written, folded, 1, cutoff)
         return folded[matches[0]] if matches else None
 
     def hint(self, written: str) -> str:

@@ -56,7 +56,7 @@ def main() -> None:
     for stream in streams:
         stream.reconfigure(errors="backslashreplace")  # A job's locale may have no σ.
     try:
-        app()
+        app(prog_name="sweep")
     except (Refused, Stopped) as error:
         print(error, file=sys.stderr)
         sys.exit(REFUSED if isinstance(error, Refused) else STOPPED)

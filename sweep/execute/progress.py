@@ -1,6 +1,7 @@
 """Progress on standard error: a bar in a terminal or notebook, a line now and then in a log."""
 
 import contextlib
+import os
 import sys
 import time
 from collections import deque
@@ -24,6 +25,14 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
 
 
+def _screen() -> dict[str, Any]:
+    """Left to itself, tqdm draws nothing on a terminal that reports no size."""
+    with contextlib.suppress(OSError, ValueError):
+        if all(os.get_terminal_size(sys.stderr.fileno())):
+            return {"dynamic_ncols": True}
+    return {"ncols": 100, "nrows": 24}
+
+
 class Progress:
     def __init__(self, counts: dict[Status, int], shown: bool) -> None:
         self.counts = dict(counts)
@@ -41,7 +50,7 @@ class Progress:
                 initial=self._done,
                 bar_format="{percentage:3.0f}%|{bar}| {desc}",
                 desc=self._line(),
-                dynamic_ncols=True,
+                **_screen(),
             )
 
     @property

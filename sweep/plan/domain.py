@@ -30,7 +30,7 @@ def limits_in_words(parameter: Parameter) -> str:
         bound = getattr(parameter, key)
         if bound is not None:
             words.append(f"{sign} {bound:g}" if math.isfinite(bound) else f"or {bound}")
-    return ", ".join(words)
+    return ", ".join(words) if any(not word.startswith("or") for word in words) else ""
 
 
 def limits(name: str, parameter: Parameter, value: Any) -> Iterator[tuple[str, Any]]:

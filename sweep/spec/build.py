@@ -2,9 +2,11 @@
 
 import graphlib
 from collections.abc import Iterator
+from typing import NoReturn
 
 import numpy as np
 
+from sweep.contract import Declaration
 from sweep.loading.description import Default, Description
 from sweep.names import Names
 from sweep.plan.design import Axis, Design, scattered
@@ -22,7 +24,7 @@ _ORDER = {"grid": 0, "zip": 1, "cases": 2, "replicates": 4}  # A sample comes fo
 
 def build(spec: Spec, keys: Keys, solver: Description, faults: Faults) -> Study:
     """Raises a `SpecError` with every fault, those already in `faults` too."""
-    sections = Sections(solver, faults, complete=not len(faults))
+    sections = Sections(solver, faults)
     sections.read(spec, keys)
     _fill_in_defaults(sections)
     for fault in (*checks.faults_of(sections), *_size_faults(sections)):
@@ -48,6 +50,14 @@ def build(spec: Spec, keys: Keys, solver: Description, faults: Faults) -> Study:
         seed=keys.seed,
         common_random=keys.common_random,
     )
+
+
+def refuse_without_solver(spec: Spec, keys: Keys, faults: Faults) -> NoReturn:
+    """With all the other faults that can be found when the solver can't be loaded."""
+    anything = Description("the solver", "", {}, True, False, False, Declaration(), {})
+    Sections(anything, faults).read(spec, keys)
+    faults.refuse_if_any()
+    raise AssertionError("the solver's own fault is among them")
 
 
 def _fill_in_defaults(sections: Sections) -> None:

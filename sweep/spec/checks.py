@@ -56,7 +56,7 @@ def _unknown_names(sections: Sections) -> Iterator[str]:
             continue
         if name in descriptive and not unset.closest(name, _LIKELY_A_SLIP):
             continue
-        if not sections.complete and not solver.names.closest(name):
+        if not sections.all_used_known and not solver.names.closest(name):
             continue
         hint = solver.names.hint(name) if solver.defaults else "It takes no parameters."
         if name == "rng" and solver.takes_rng:
@@ -105,12 +105,10 @@ def _reserved_names(sections: Sections) -> Iterator[str]:
 
 
 def _unset_names(sections: Sections) -> Iterator[str]:
-    if not sections.complete:
-        return
     solver = sections.solver
     given = {*sections.places, *(dim.name for dim in sections.dimensions)}
     for name, default in solver.defaults.items():
-        if default is Default.required and name not in given:
+        if default is Default.required and name not in given and sections.all_given_known:
             place = "[at]" if name in solver.declaration.states else "[fixed] or [grid]"
             yield f'`{solver.name}` needs "{name}", which has no default. Give it under {place}.'
     known = Names({name: solver.aliases(name) for name in (*given, *solver.defaults)})
@@ -119,7 +117,9 @@ def _unset_names(sections: Sections) -> Iterator[str]:
         for name in sorted(formula.names if formula else ()):
             if name in sections.states or name in solver.declaration.states:
                 yield f'{place} uses "{name}", a state, which has no one value at a point.'
-            elif name not in given and name not in solver.defaults and name not in CONSTANTS:
+            elif name in given or name in solver.defaults or name in CONSTANTS:
+                continue
+            elif sections.all_given_known or known.closest(name):
                 yield f'{place} uses "{name}", which has no value. {known.hint(name)}'
 
 

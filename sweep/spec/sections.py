@@ -40,9 +40,13 @@ class Sections:
     where: Expression | None = None
     labels: set[str] = field(default_factory=set)  # Columns listed as not for the solver.
     used: set[str] = field(default_factory=set)  # Names that some expression reads.
-    complete: bool = True  # False if a fault hid which names a section gives.
+    # A fault may hide which names are given, or read. The faults that follow from it are noise.
+    all_given_known: bool = True
+    all_used_known: bool = True
 
     def read(self, spec: Spec, keys: Keys) -> None:
+        lost = [each for key, each in spec.document.items() if key not in keys.model_fields_set]
+        self.all_given_known = not any(isinstance(each, Mapping | list) for each in lost)
         for place, entries in (("[fixed]", keys.fixed), ("[numerics]", keys.numerics)):
             for written, value in entries.items():
                 self.fixed[self._claim(written, place)] = plain(value)
@@ -94,7 +98,7 @@ class Sections:
 
     def _read_zip(self, dim: str, entries: Any) -> None:
         if not isinstance(entries, Mapping) or not entries:
-            self.complete = False
+            self.all_given_known = False
             self.faults.add(
                 f"[zip] {dim} must be a table of lists. Name the dimension, as in "
                 "[zip.scenario], and put the lists under that."
@@ -112,7 +116,7 @@ class Sections:
         sample = checked(Sample, written, "[sample]", self.faults)
         given = written.get("ranges") if isinstance(written, Mapping) else None
         if not isinstance(given, Mapping):
-            self.complete = False
+            self.all_given_known = False
             return
         ranges = {self._claim(name, "[sample]"): each for name, each in given.items()}
         if sample is not None:
@@ -123,10 +127,14 @@ class Sections:
         others = {name: () for name in read_by_expressions if not self.solver.names.find(name)}
         known = Names(others | {name: self.solver.aliases(name) for name in self.solver.defaults})
         table = read_cases(written, spec.folder, known, self.faults)
-        self.complete &= bool(table.columns)
+        self.all_given_known &= bool(table.columns)
         self.labels |= table.labels
         columns = {self._claim(name, table.place): each for name, each in table.columns.items()}
         self._add("case", "cases", columns)
+        is_read = any(known.find(name) for name in columns) or self.solver.takes_any_name
+        if columns and not is_read:
+            takes = ", ".join(self.solver.defaults)
+            self.faults.add(f"{table.place} has no column for a parameter. Head one with: {takes}.")
 
     def _set_state(self, name: str, written: Any, place: str) -> None:
         values = labels.column(written, place, self.faults, distinct=True)
@@ -138,7 +146,7 @@ class Sections:
             if not isinstance(text, str):
                 raise Fault(f'must be a formula in quotes, like "r - 0.02", not {shown(text)}.')
             return parse(text)
-        self.complete = False
+        self.all_used_known = False
         return None
 
     def _resolved(self, expression: Expression) -> Expression:

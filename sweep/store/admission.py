@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import shutil
 from collections.abc import Mapping
 
 import numpy as np
@@ -23,6 +22,7 @@ _TIME_UNITS = {"M": "nanoseconds since 1970-01-01", "m": "nanoseconds"}
 class Admission:
     def __init__(self, store: Store, study: Study, disk: Disk) -> None:
         self._store, self._study, self._disk = store, study, disk
+        self._foreign = store.foreign_entries()
         self._labels: dict[str, Array] = {}
         # A declared output is laid out before any result, which may yet show another layout.
         self._provisional = {name for name, each in store.outputs.items() if not each.written()}
@@ -57,6 +57,7 @@ class Admission:
             for dim in column.coordinates.keys() - store.coordinates.keys():
                 given = column.coordinates[dim]
                 units = {"units": _TIME_UNITS[given.dtype.kind]} if given.dtype.kind in "mM" else {}
+                store.reserve(dim, self._disk)
                 add_coordinate(store, dim, (dim,), _as_stored(given), units, self._disk)
                 changed = True
             changed |= self._lay_out(name, column)
@@ -89,13 +90,15 @@ class Admission:
     ) -> str | None:
         if name in sizes:
             return "has the name of a dimension. Rename it."
+        if name in self._foreign:
+            return "has the name of something that was added to the store. Rename it."
         folder = self._store.path / name
         for other in self._store.arrays.keys() | outputs:
             if other != name and other.casefold() == name.casefold() and _ignores_case(folder):
                 return f'and "{other}" are one name to this file system. Rename it.'
         for dim, size in zip(column.dims, column.data.shape[1:], strict=True):
             taken = dim in self._study.design.names or dim in outputs or column.dims.count(dim) > 1
-            if taken or unfit_for_store(dim):
+            if taken or dim in self._foreign or unfit_for_store(dim):
                 return f'has a dimension "{dim}", a name that is taken. Rename the dimension.'
             if sizes.setdefault(dim, size) != size:
                 return f'has {size} values along "{dim}", which has {sizes[dim]} elsewhere.'
@@ -119,7 +122,7 @@ class Admission:
         declared = self._study.solver.declaration.outputs.get(name)
         new = new_output(store, name, own, dtype, declared, column.attributes)
         if old is None:
-            shutil.rmtree(new.array.path, ignore_errors=True)  # From a try that was cut off.
+            store.reserve(name, self._disk)
         else:
             keys = "v2" if old.array.keys == "default" else "default"
             new = Variable(dataclasses.replace(new.array, keys=keys), new.depth)

@@ -7,6 +7,7 @@ are copies made from it, so one atomic write changes a store's layout.
 import contextlib
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,7 @@ from sweep.store.variables import Variable
 FORMAT = 1
 PRIVATE = "_sweep"
 METADATA = "zarr.json"
+_RESERVED = ".reserved"
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
@@ -198,10 +200,22 @@ class Store:
 
     def foreign_entries(self) -> set[str]:
         found = {name for name in os.listdir(self.path) if not name.startswith(".")}
-        return found - {*self.arrays, PRIVATE, METADATA}
+        return found - {*self.arrays, *self._reserved(), PRIVATE, METADATA}
+
+    def reserve(self, name: str, disk: Disk) -> None:
+        """Notes that a folder is ours before it is listed, in case the writer is cut off."""
+        disk.write(disk.scratch / f"{name}{_RESERVED}", b"")
+        shutil.rmtree(self.path / name, ignore_errors=True)
+
+    def _reserved(self) -> list[str]:
+        return [file.stem for file in self.cause.array.path.glob(f"*{_RESERVED}")]
 
     def remove_leftovers(self) -> None:
-        """Half-written files, and chunks of a type that an output has left behind."""
+        """Half-written files and arrays, and chunks of a type that an output has left behind."""
+        for name in self._reserved():
+            if name not in self.arrays:
+                shutil.rmtree(self.path / name, ignore_errors=True)
+            (self.cause.array.path / f"{name}{_RESERVED}").unlink()
         for file in self.cause.array.path.glob(f"*{PARTIAL}"):
             file.unlink()
         for variable in self.outputs.values():

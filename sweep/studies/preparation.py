@@ -10,7 +10,7 @@ from sweep.execute.process import SolverProcess
 from sweep.loading.load import refuse_while_importing
 from sweep.loading.origin import pickled
 from sweep.plan.study import Study
-from sweep.spec.build import build
+from sweep.spec.build import build, refuse_without_solver
 from sweep.spec.faults import Fault, Faults
 from sweep.spec.reading import Spec
 from sweep.spec.schema import Keys, RunSettings, sound_part
@@ -46,7 +46,6 @@ def prepared(spec: Spec, process: SolverProcess | None = None) -> Iterator[Prepa
             introduction = introduce(keys.solver, spec.folder, settings.threads, process)
             unless_introduced.pop_all()
     if introduction is None:
-        faults.refuse_if_any()
-    assert introduction is not None
+        refuse_without_solver(spec, keys, faults)
     with contextlib.closing(introduction.process):
         yield Prepared(build(spec, keys, introduction.solver, faults), settings, introduction)

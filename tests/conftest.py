@@ -1,0 +1,196 @@
+import os
+import subprocess
+import sys
+import textwrap
+import time
+import warnings
+from pathlib import Path
+
+import psutil
+import pytest
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+# Models import this to leave a line for each call, in a way that survives any kill.
+CALL_LOG = """
+import os
+
+def note(*values):
+    descriptor = os.open(os.path.join(os.path.dirname(__file__), "calls.log"),
+                         os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+    os.write(descriptor, (" ".join(map(str, values)) + "\\n").encode())
+    os.close(descriptor)
+"""
+
+
+class Project:
+    """A user's folder, with `model.py`, `study.toml` and real `sweep` processes."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.store = folder / "study.zarr"
+        self.started = []
+        self.write("calls.py", CALL_LOG)
+
+    def write(self, name, text):
+        path = self.folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(textwrap.dedent(text), encoding="utf-8")
+        return path
+
+    def model(self, text):
+        imports = "import os, signal, sys, time\nimport numpy as np\nimport sweep\n"
+        return self.write("model.py", imports + "from calls import note\n" + textwrap.dedent(text))
+
+    def spec(self, text):
+        return self.write("study.toml", 'solver = "model.py:model"\n' + textwrap.dedent(text))
+
+    def start(self, *arguments, program=("-P", "-m", "sweep"), **options):
+        process = psutil.Popen(
+            [sys.executable, *program, *map(str, arguments or ("run", "study.toml"))],
+            **{
+                "cwd": self.folder,
+                "stdin": subprocess.PIPE,
+                "stdout": subprocess.PIPE,
+                "stderr": subprocess.PIPE,
+                "text": True,
+                **options,
+            },
+        )
+        self.started.append(process)
+        return process
+
+    def sweep(self, *arguments, code=0, typed=None, **options):
+        process = self.start(*arguments, **options)
+        out, err = process.communicate(typed, timeout=120)
+        assert process.returncode == code, out + err
+        assert code not in (2, 75) or "Traceback" not in err, err
+        return subprocess.CompletedProcess(arguments, code, out, err)
+
+    def run(self, *flags, **options):
+        return self.sweep("run", "study.toml", *flags, **options)
+
+    def open(self, path=None):
+        """As someone without `sweep` would."""
+        import xarray as xr
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return xr.open_zarr(path or self.store, chunks=None).load()
+
+    def statuses(self):
+        status = self.open()["status"]
+        meanings = status.attrs["flag_meanings"].split()
+        return [meanings[code] for code in status.values.ravel()]
+
+    def calls(self):
+        log = self.folder / "calls.log"
+        return log.read_text().splitlines() if log.exists() else []
+
+    def forget_calls(self):
+        (self.folder / "calls.log").unlink(missing_ok=True)
+
+    def files(self):
+        return {path: path.read_bytes() for path in self.store.rglob("*") if path.is_file()}
+
+    @staticmethod
+    def wait_until(condition, seconds=60):
+        end = time.monotonic() + seconds
+        while not condition():
+            assert time.monotonic() < end, "it never happened"
+            time.sleep(0.01)
+
+    def wait_for_results(self):
+        from sweep.contract import Status
+        from sweep.store.store import Store, is_ours
+
+        self.wait_until(lambda: is_ours(self.store) and Store.open(self.store).counts()[Status.ok])
+
+    def wait_until_gone(self, processes):
+        def is_gone(process):
+            try:
+                return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+            except psutil.NoSuchProcess:
+                return True
+
+        self.wait_until(lambda: all(map(is_gone, processes)), seconds=10)
+
+
+@pytest.fixture
+def project(tmp_path):
+    project = Project(tmp_path)
+    yield project
+    for process in project.started:
+        if process.poll() is None:
+            process.kill()
+        for stream in (process.stdin, process.stdout, process.stderr):
+            if stream:
+                stream.close()
+        process.wait()
+
+
+@pytest.fixture(scope="session")
+def study_of():
+    """Builds a study in this process, as `sweep.run(function, **keys)` would."""
+    from sweep.loading.description import describe
+    from sweep.spec.build import build
+    from sweep.spec.faults import Faults
+    from sweep.spec.reading import Spec
+    from sweep.spec.schema import Keys, sound_part
+
+    def study_of(function, pins=None, folder=None, **document):
+        spec, faults = (
+            Spec("study.toml", folder or Path(), document, pins or {}),
+            Faults("study.toml"),
+        )
+        keys = sound_part(Keys, document, "", faults)
+        return build(spec, keys, describe(function, function.__name__, {}), faults)
+
+    return study_of
+
+
+@pytest.fixture(scope="session")
+def solved(study_of):
+    """Solves a study in this process, into a real store, in batches of `batch` points."""
+    from sweep.solve.calling import Watch
+    from sweep.solve.solving import Solving
+    from sweep.store import provenance
+    from sweep.store.dataset import open_dataset
+    from sweep.store.lock import Lock
+    from sweep.store.opening import Intent, Opener
+    from sweep.store.writer import Writer
+    from sweep.execute.backlog import Backlog
+
+    def solved(path, function, batch=1000, intent=None, **document):
+        study = study_of(function, **document)
+        attributes = provenance.describe(study, "", "{}")
+        with Lock(path) as lock:
+            opened = Opener(attributes, intent or Intent(durable=False), lock).open(path, study)
+            writer = Writer(opened.store, opened.study, lock, durable=False)
+            solving, backlog = (
+                Solving(function, opened.study, Watch()),
+                Backlog(opened.store.status),
+            )
+            while taken := backlog.take(batch):
+                solving.solve(taken.points)
+                for piece in solving.harvest():
+                    writer.add(piece)
+                writer.commit()
+            store, _ = opened.finish()
+        return open_dataset(store.path, load_if_small=True)
+
+    return solved
+
+
+@pytest.fixture
+def solve(solved, tmp_path):
+    """`solved`, always into the same store. `solve.causes()` lists its messages."""
+    from sweep.store.causes import grouped
+    from sweep.store.store import Store
+
+    def solve(function, **document):
+        return solved(solve.path, function, **document)
+
+    solve.path = tmp_path / "study.zarr"
+    solve.causes = lambda: [group.cause.message for group in grouped(Store.open(solve.path))]
+    return solve
