@@ -1,13 +1,20 @@
 """The baseline for `investment`: the paper's recursion in plain Python, with scipy's brentq.
 
 It is what a careful user would write: floats and lists, Horner's rule, one root a level, and no
-work that the threshold does not need. Run it to print its time per point.
+work that the threshold does not need. Run it to time it beside the solver, without the engine.
 """
 
+import functools
 import math
+import time
 import timeit
+from collections.abc import Callable
+from typing import Any
 
 from scipy.optimize import brentq
+
+# A(ln p) p^d1 + B(ln p) p^d2 + slope p + constant, as (A, B, slope, constant).
+Piece = tuple[list[float], list[float], float, float]
 
 
 def threshold(
@@ -35,7 +42,7 @@ def threshold(
             value = value * x + coefficient
         return value, derivative
 
-    def evaluate(piece: "Piece", p: float, x: float, p1: float, p2: float) -> tuple[float, float]:
+    def evaluate(piece: Piece, p: float, x: float, p1: float, p2: float) -> tuple[float, float]:
         """A piece and p times its derivative, given x = ln p, p1 = p^d1 and p2 = p^d2."""
         (a, da), (b, db) = horner(piece[0], x), horner(piece[1], x)
         linear = piece[2] * p
@@ -89,10 +96,41 @@ def threshold(
     return p
 
 
-# A(ln p) p^d1 + B(ln p) p^d2 + slope p + constant, as (A, B, slope, constant).
-Piece = tuple[list[float], list[float], float, float]
+def main() -> None:
+    # Imported here, so that importing the baseline costs what a user's script would.
+    import numpy as np
+
+    from solvers.investment import investment
+
+    count, rng = 16384, np.random.default_rng(0)
+    points: dict[str, Any] = {
+        "r": np.full(count, 0.05),
+        "mu": rng.uniform(-0.02, 0.04, count),
+        "sigma": rng.uniform(0.05, 0.4, count),
+        "lam": rng.uniform(0.01, 1, count),
+        "phi": rng.uniform(0.5, 0.99, count),
+        "cost": np.ones(count),
+        "n": np.zeros(count, int),
+    }
+
+    def report(name: str, call: Callable[[], object], size: int, repeat: int) -> None:
+        seconds = min(timeit.repeat(call, timer=time.thread_time, number=1, repeat=repeat))
+        print(f"{name:44} {seconds / size * 1e6:9.3f} µs a point")
+
+    columns = [column[:200].tolist() for column in points.values()]
+    rows: list[Any] = list(zip(*columns, [10] * 200, strict=True))
+    report("brentq, n_bar = 10", lambda: [threshold(*row) for row in rows], len(rows), 10)
+    for scheme, output, depths, repeat in (
+        ("auto", "threshold", (math.inf, 10, 30, 100), 20),
+        ("auto", "value", (math.inf, 10), 2),
+        ("paper", "threshold", (10,), 2),
+    ):
+        for n_bar in depths:
+            call = functools.partial(
+                investment, **points, n_bar=np.full(count, n_bar), scheme=scheme, outputs={output}
+            )
+            report(f"investment, n_bar = {n_bar}, {output}, {scheme}", call, count, repeat)
+
 
 if __name__ == "__main__":
-    base = (0.05, 0.03, 0.1, 0.1, 0.9, 1.0, 0, 10)
-    seconds = min(timeit.repeat(lambda: threshold(*base), number=200, repeat=10)) / 200
-    print(f"threshold {threshold(*base):.12f} in {seconds * 1e6:.0f} µs")
+    main()

@@ -11,7 +11,7 @@ LEAST_NORMAL = float(np.finfo(np.float64).tiny)
 
 def scales(r: Floats, lam: Floats, phi: Floats, cost: Floats, n: Floats) -> tuple[Floats, Floats]:
     """I_n, and the unit of price I_n (r + lam). NaN where underflow would have cost digits."""
-    money, price = np.empty(len(r)), np.empty(len(r))
+    money, price = np.ones(len(r)), np.empty(len(r))
     _scale(r, lam, phi, cost, n, money, price)
     return money, price
 
@@ -22,7 +22,10 @@ def _scale(
 ) -> None:
     # Not numpy's power, whose last bit can depend on the length of the array.
     for i in range(len(r)):
-        share = math.pow(phi[i], n[i]) if n[i] > 0 else 1.0
+        if n[i] > 0:
+            money[i] = math.pow(phi[i], n[i])
+    for i in range(len(r)):
+        share = money[i]
         now = cost[i] * share
         money[i] = now if (share >= LEAST_NORMAL) & (now >= LEAST_NORMAL) else math.nan
         unit = money[i] * (r[i] + lam[i])

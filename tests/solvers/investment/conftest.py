@@ -112,8 +112,9 @@ class ExactInvestment:
             step = (rise - constant - fall) / (rise - self.d2 * fall)
             x -= step
             if step**2 < mpmath.eps * 1e-20:
-                break
-        return x
+                return x
+        # Cancellation has left noise. NaN equals nothing, so more digits are tried.
+        return mpmath.nan
 
     def untruncated(self, n, prices):
         """Steps down from the threshold. The least error in it would grow without bound."""
