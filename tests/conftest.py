@@ -152,6 +152,7 @@ def study_of():
 @pytest.fixture(scope="session")
 def solved(study_of):
     """Solves a study in this process, into a real store, in batches of `batch` points."""
+    from sweep.execute.backlog import Backlog
     from sweep.solve.calling import Watch
     from sweep.solve.solving import Solving
     from sweep.store import provenance
@@ -159,7 +160,6 @@ def solved(study_of):
     from sweep.store.lock import Lock
     from sweep.store.opening import Intent, Opener
     from sweep.store.writer import Writer
-    from sweep.execute.backlog import Backlog
 
     def solved(path, function, batch=1000, intent=None, **document):
         study = study_of(function, **document)

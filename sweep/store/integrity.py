@@ -111,7 +111,7 @@ def _mend(store: Store, damages: list[Damage]) -> None:
         elif folder != status.array.path:
             damage.file.unlink(missing_ok=True)
         if folder.name in store.coordinates and damage.span:
-            (folder / METADATA).unlink(missing_ok=True)
+            store.reserve(folder.name, disk)
             del store.coordinates[folder.name]
     CauseTable(store).save(disk)
     store.publish(disk)

@@ -105,10 +105,11 @@ def test_a_users_client_solves_survives_a_lost_worker_and_is_left_as_found(proje
         from distributed import Client, LocalCluster
 
         if __name__ == "__main__":
+            grid = {"a": range(40)}
             loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
             with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
                 with Client(cluster) as client:
-                    sweep.run("model.py:model", grid={"a": range(40)}, client=client, out="study.zarr")
+                    sweep.run("model.py:model", grid=grid, client=client, out="study.zarr")
                     print(set(client.run(lambda: len(psutil.Process().children())).values()))
     """)  # fmt: skip
     assert project.sweep("script.py", program=()).stdout == "{0}\n"

@@ -46,7 +46,7 @@ def test_sections_combine_as_a_product_in_a_fixed_order(study_of):
 
 @pytest.mark.parametrize(
     "written, name",
-    [*zip("σλφϕμµ", "sigma lam phi phi mu mu".split(), strict=True), ("lambda", "lam")],
+    [*zip("σλφϕμµ", ["sigma", "lam", "phi", "phi", "mu", "mu"], strict=True), ("lambda", "lam")],
 )
 def test_a_symbol_works_wherever_a_name_does(study_of, written, name):
     study = study_of(
@@ -77,8 +77,13 @@ def test_a_pin_overrides_any_section(study_of):
     )
     assert study.design.dims == ("scenario",)
     assert table(study) == {
-        **{"sigma": 0.3, "mu": 0.0, "phi": 0.5, "r": 0.05, "scheme": "paper"},
-        **{"lam": [1, 2], "scenario": [0, 1]},
+        "sigma": 0.3,
+        "mu": 0.0,
+        "phi": 0.5,
+        "r": 0.05,
+        "scheme": "paper",
+        "lam": [1, 2],
+        "scenario": [0, 1],
     }
     assert study.states["p"].tolist() == [4.0]
 

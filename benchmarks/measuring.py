@@ -1,0 +1,44 @@
+"""Timing whole commands, and the memory of all their processes."""
+
+import contextlib
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    peak_bytes: int  # Resident, summed over the processes; 0 if it was not watched.
+    output: str
+
+
+def measure(*arguments: object, watch_memory: bool = False) -> Measurement:
+    """Runs Python with these arguments."""
+    command = [sys.executable, *map(str, arguments)]
+    peak, done = 0, threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.05):
+            with contextlib.suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+
+    began = time.perf_counter()
+    process = psutil.Popen(command, cwd=HERE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    if watch_memory:
+        threading.Thread(target=watch, daemon=True).start()
+    output, errors = process.communicate()
+    seconds = time.perf_counter() - began
+    done.set()
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{errors.decode()}")
+    return Measurement(seconds, peak, output.decode())
