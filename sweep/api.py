@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sweep import collector
 from sweep.errors import Stopped
 
 if TYPE_CHECKING:
@@ -68,7 +69,8 @@ def run(
                 raise SystemExit(os.EX_TEMPFAIL) from None
             raise
 
-    from sweep.store.dataset import is_small, open_dataset
+    with collector.paused():
+        from sweep.store.dataset import is_small, open_dataset
 
     if out is None:
         atexit.register(shutil.rmtree, path.parent, ignore_errors=True)
@@ -84,6 +86,7 @@ def run(
 
 def open(store: str | os.PathLike[str], /) -> "xr.Dataset":
     """A store's dataset, read lazily. It raises `StoreError` if the store is extended under it."""
-    from sweep.store.dataset import open_dataset
+    with collector.paused():
+        from sweep.store.dataset import open_dataset
 
     return open_dataset(Path(store).expanduser())

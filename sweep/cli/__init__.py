@@ -1,5 +1,6 @@
 """The `sweep` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated, Any
@@ -65,3 +66,5 @@ def main() -> None:
     except OSError as error:
         print(f"{error.filename or 'sweep'}: {error.strerror or error}", file=sys.stderr)
         sys.exit(REFUSED)
+    finally:
+        gc.freeze()  # Collecting Dask's and xarray's objects at exit takes a third of a second.

@@ -56,9 +56,9 @@ class Dispatch:
                     self._wind_down()
                     break
                 self._hand_out()
-                self._take_in()
                 self._writer.commit_if_due()
                 self._progress.refresh()
+                self._take_in()
         except BaseException:
             with contextlib.suppress(Exception):  # Save what can be; the first error is the news.
                 self._writer.commit()
@@ -71,8 +71,8 @@ class Dispatch:
         pending = self._progress.counts[Status.pending]
         self._workers.expect(self._pace.seconds_for(pending), pending)
         slots = self._workers.slots
-        # One batch waits behind each that runs; but none behind a pilot, whose first may be long.
-        window = 2 * slots if slots > 1 or self._pace.is_brisk else 1
+        # One batch waits behind each that runs; but a lone pilot's would wake a second process.
+        window = 2 * slots if slots > 1 else 1
         while self._batches_out < window:
             batch = self._backlog.take(self._pace.size(pending - self._points_out, slots))
             if batch is None:

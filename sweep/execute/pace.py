@@ -26,10 +26,6 @@ class Pace:
         by_bytes = _MOST_BYTES * count / sum(piece.nbytes for piece in outcome.pieces)
         self._size = max(1, int(min(by_time, by_bytes, _GROWTH * max(count, self._size // 2))))
 
-    @property
-    def is_brisk(self) -> bool:
-        return 0 < self.seconds_per_point < 0.01
-
     def seconds_for(self, points: int) -> float:
         """0 until it is known."""
         return points * self.seconds_per_point if self._is_measured else 0.0

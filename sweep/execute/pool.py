@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,12 +30,7 @@ class Pool:
         self._idle = [loaded] if loaded else []
         self._busy: set[SolverProcess] = set()
         self._stopping = False
-
-    def warm(self, count: int) -> None:
-        """Starts processes ahead of need: they boot while the cluster does."""
-        with self._guard:
-            while not self._stopping and len(self._idle) + len(self._busy) < min(count, self._size):
-                self._idle.insert(0, SolverProcess(self._job.threads))
+        self.ready_since: float | None = None  # When its first process was prepared.
 
     def solve(self, batch: Batch) -> Outcome:
         ending = ""
@@ -103,6 +99,7 @@ class Pool:
                 process.ask("load", self._job.origin)
             process.ask("prepare", self._job.study, self._job.timeout)
             process.is_prepared = True
+            self.ready_since = self.ready_since or time.monotonic()
 
     def _solve(self, process: SolverProcess, points: Points) -> Outcome:
         was_used, process.is_used = process.is_used, True

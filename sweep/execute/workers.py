@@ -1,9 +1,9 @@
 """Where batches go: this machine's cores, or a Dask client's workers."""
 
-import queue
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Protocol
 
 from sweep.execute.batches import Batch, Outcome
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 Report = Callable[[Batch, Outcome | BaseException], None]
 
-_WORTH_A_CLUSTER = 0.3  # Seconds: about what it takes to start one.
+# Seconds of work. Each is a few times what it takes to start the thing.
+_WORTH_MORE_PROCESSES = 0.4
+_WORTH_A_CLUSTER = 2.0
 
 
 class Workers(Protocol):
@@ -23,7 +25,7 @@ class Workers(Protocol):
         """How many batches can be solved at once, as of now."""
 
     def expect(self, seconds: float, points: int) -> None:
-        """An estimate of the work that is left."""
+        """An estimate of the work that is left; 0 seconds if there is none yet."""
 
     def submit(self, batch: Batch, report: Report) -> None: ...
 
@@ -33,55 +35,46 @@ class Workers(Protocol):
 
 
 class LocalWorkers:
-    """A pilot solves batches from the start. A cluster joins it only if the work is worth one."""
+    """A pilot solves batches from the start. A cluster takes over if the work is worth one."""
 
     def __init__(self, pool: Pool, size: int) -> None:
         self._pool, self._size = pool, size
-        self._began = time.monotonic()
+        self._pilot = ThreadPoolExecutor(size, "sweep-pilot")
         self._cluster: LocalCluster | None = None
         self._failure: BaseException | None = None
         self._starter: threading.Thread | None = None
-        self._for_pilot: queue.SimpleQueue[tuple[Batch, Report] | None] = queue.SimpleQueue()
-        self._pilot = threading.Thread(target=self._fly, daemon=True)
-        self._pilot.start()
-
-    @property
-    def slots(self) -> int:
-        if self._failure is not None:
-            raise self._failure
-        return 1 if self._cluster is None else self._size
+        self.slots = 1
 
     def expect(self, seconds: float, points: int) -> None:
-        slow = seconds > 2 * _WORTH_A_CLUSTER or time.monotonic() - self._began > _WORTH_A_CLUSTER
-        if slow and points > 1 and self._size > 1 and self._starter is None:
-            self._pool.warm(points)
+        if self._failure is not None:
+            raise self._failure
+        # Nothing counts until one process is prepared, so that only that one compiles.
+        if self._pool.ready_since is None or min(points, self._size) == 1:
+            return
+        spent = time.monotonic() - self._pool.ready_since
+        if self.slots == 1 and max(seconds, 2 * spent) > _WORTH_MORE_PROCESSES:
+            self.slots = self._size
+        if self._starter is None and max(seconds / self._size, spent) > _WORTH_A_CLUSTER:
             self._starter = threading.Thread(target=self._start_cluster, daemon=True)
             self._starter.start()
 
     def submit(self, batch: Batch, report: Report) -> None:
-        if self._cluster is None:
-            self._for_pilot.put((batch, report))
-        else:
+        if self._cluster is not None:
             self._cluster.submit(batch, report)
+            return
+        future = self._pilot.submit(self._pool.solve, batch)
+        future.add_done_callback(lambda done: report(batch, done.exception() or done.result()))
 
     def interrupt(self) -> None:
         self._pool.interrupt()
 
     def close(self) -> None:
         self._pool.close()
-        self._for_pilot.put(None)
-        self._pilot.join()
+        self._pilot.shutdown()
         if self._starter is not None:
             self._starter.join()
         if self._cluster is not None:
             self._cluster.close()
-
-    def _fly(self) -> None:
-        for batch, report in iter(self._for_pilot.get, None):
-            try:
-                report(batch, self._pool.solve(batch))
-            except Exception as error:
-                report(batch, error)
 
     def _start_cluster(self) -> None:
         try:

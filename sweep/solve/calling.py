@@ -75,12 +75,11 @@ class PointCalls:
         """The points finished since the last harvest. A signal handler may call it mid-solve."""
         records, self._records = self._records, []
         points = self._points[: len(records)]
-        failed = defaultdict(list)
         kinds = set(map(type, records))
-        if kinds and kinds <= IMMUTABLE:
-            name = self._flatten.sole_name
-            records = [{name: record} for record in records]
-        elif kinds - {dict}:
+        if piece := self._at_once(points, records, kinds):
+            return [piece]
+        failed = defaultdict(list)
+        if kinds - {dict}:
             for row, record in enumerate(records):
                 record = records[row] = self._as_record(record)
                 if type(record) is Cause:
@@ -92,6 +91,20 @@ class PointCalls:
         if records:
             pieces += columns.from_records(self._study, points, records)
         return pieces
+
+    def _at_once(self, points: Points, records: list[Any], kinds: set[type]) -> Piece | None:
+        """Bare numbers and tuples become columns with no work for each point, if all are alike."""
+        try:
+            if kinds == {tuple}:
+                names = self._flatten.tuple_names(len(records[0]))
+                outputs = columns.stacked(records, {name: i for i, name in enumerate(names)})
+            elif kinds and kinds <= IMMUTABLE:
+                outputs = {self._flatten.sole_name: columns.stack(records)}
+            else:
+                return None
+            return Piece(points, columns.finish(self._study, points, outputs))
+        except Unstorable:
+            return None
 
     def _as_record(self, record: Any) -> Any:
         if type(record) is tuple:

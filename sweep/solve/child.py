@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import faulthandler
 import fcntl
+import gc
 import math
 import os
 import pickle
@@ -76,6 +77,7 @@ class Child:
                 prepare()
         except BaseException:
             raise SpecError(f"preparing the solver failed:\n{traceback.format_exc()}") from None
+        gc.freeze()  # What is imported stays, so the collector need not walk it again and again.
 
     def solve(self, points: Points) -> Any:
         self._began = time.monotonic()

@@ -50,40 +50,45 @@ def _layout(value: Any) -> Hashable:
 
 
 def _stacked(records: Sequence[Record]) -> dict[str, Any]:
-    unlike = Unstorable("the records differ in their layout")
-    if len(set(map(len, records))) > 1:
-        raise unlike
-    stacked: dict[str, Any] = {}
-    for key in records[0]:
-        try:
-            values = list(map(itemgetter(key), records))
-        except KeyError:
-            raise unlike from None
-        first, kinds, name = values[0], set(map(type, values)), str(key)
-        if kinds <= _FLOATS:
-            stacked[name] = np.array(values, dtype=float)
-        elif kinds <= IMMUTABLE:
-            stacked[name] = np.array(values, dtype=object)
-        elif len(set(map(_layout, values))) > 1:
-            raise unlike
-        elif isinstance(first, Labelled):
-            stacked[name] = dataclasses.replace(first, data=np.stack([v.data for v in values]))
-        else:
-            stacked[name] = None if first is None else np.stack(values)
-    return stacked
+    return stacked(records, {str(key): key for key in records[0]})
 
 
-def finish(study: Study, points: Points, stacked: Mapping[str, Any]) -> dict[str, Column]:
-    """`stacked` holds each output with the points first."""
+def stacked(records: Sequence[Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    """By output, the item of each record (a dict or a tuple) that `keys` names for it."""
+    if set(map(len, records)) != {len(keys)}:
+        raise Unstorable(
+            "two outputs have one name."
+        )  # Or the records differ: they are then split.
+    try:
+        return {name: stack(list(map(itemgetter(key), records))) for name, key in keys.items()}
+    except KeyError:
+        raise Unstorable("the records differ in their outputs.") from None
+
+
+def stack(values: list[Any]) -> Any:
+    first, kinds = values[0], set(map(type, values))
+    if kinds <= _FLOATS:
+        return np.fromiter(values, float, len(values))
+    if kinds <= IMMUTABLE:
+        return np.array(values, dtype=object)
+    if len(set(map(_layout, values))) > 1:
+        raise Unstorable("the records differ in their layout.")
+    if isinstance(first, Labelled):
+        return dataclasses.replace(first, data=np.stack([each.data for each in values]))
+    return None if first is None else np.stack(values)
+
+
+def finish(study: Study, points: Points, outputs: Mapping[str, Any]) -> dict[str, Column]:
+    """`outputs` holds each output with the points first."""
     for name in study.outputs or ():
-        if name not in stacked:
-            others = Names.of(stacked)
+        if name not in outputs:
+            others = Names.of(outputs)
             hint = others.hint(name) if others.closest(name) else "Return it, or None for it."
             raise Unstorable(f'`outputs` has "{name}", which the solver did not return. {hint}')
-    if not stacked:
+    if not outputs:
         raise Unstorable("the solver returned no outputs.")
     columns = {}
-    for name, value in stacked.items():
+    for name, value in outputs.items():
         if value is None or not study.wants(name):
             continue
         if reason := unfit_for_store(name):

@@ -81,19 +81,31 @@ def conclusion(finished: Finished, path: str) -> str:
         )
     if finished.counts[Status.ok] and store.outputs:
         lines += ["", "To slice it:", f"  import xarray as xr; ds = xr.open_zarr({_literal(path)})"]
-        lines.append(f"  {_slice(next(iter(store.outputs)), design)}")
+        lines.append(f"  {_slice(next(iter(store.outputs)), store, finished.study)}")
     return "\n".join(lines)
 
 
-def _slice(output: str, design: Design) -> str:
-    """Python that takes the output along the first dimension, in the middle of the others."""
-    middle = {axis.name: axis.columns[axis.name][len(axis) // 2] for axis in design.axes[1:]}
-    chosen = {name: _literal(plain(label)) for name, label in middle.items()}
+def _slice(output: str, store: Store, study: Study) -> str:
+    """Python that takes the output along the first dimension, through a point that is ok."""
+    labels = study.design.labels(_typical_point(store, study))
+    chosen = {name: _literal(label) for name, label in list(labels.items())[1:]}
     if all(name.isidentifier() and not keyword.iskeyword(name) for name in chosen):
         arguments = ", ".join(f"{name}={label}" for name, label in chosen.items())
     else:
         arguments = "{" + ", ".join(f"{_literal(k)}: {v}" for k, v in chosen.items()) + "}"
     return f"ds[{_literal(output)}]" + (f".sel({arguments})" if chosen else "")
+
+
+def _typical_point(store: Store, study: Study) -> int:
+    """At the solver's defaults where the axes hold them; or else the first that is ok."""
+    point = 0
+    for axis, stride in zip(study.design.axes, study.design.strides, strict=True):
+        default = study.solver.defaults.get(axis.name)
+        point += stride * int(np.argmax(axis.columns[axis.name] == default))
+    if store.status.take(np.array([point]))[0] == Status.ok:
+        return point
+    found = ((chunk, codes == Status.ok.value) for chunk, codes in store.statuses())
+    return next(store.status.tiling.span(c)[int(ok.argmax())] for c, ok in found if ok.any())
 
 
 def _literal(value: Any) -> str:
