@@ -24,7 +24,8 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
     from sweep.plan.design import in_words
     from sweep.store.causes import grouped
     from sweep.store.lock import holder_of
-    from sweep.store.store import Store
+    from sweep.store.opening import successor_of
+    from sweep.store.store import Store, is_ours
     from sweep.studies import summary
 
     opened = Store.open(store)
@@ -54,6 +55,8 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
     else:
         print_text(f"{store}: `{opened.record.solver}` over {summary.shape(opened.sizes)}")
         print_text(summary.tally(counts))
+        if is_ours(successor := successor_of(Path(os.path.realpath(store)))):
+            print_text(f"{successor.name} is to replace it, with more outputs or states.")
         if holder:
             print_text(f"It is being written by {holder}.")
         for group in groups[:_MOST_CAUSES]:

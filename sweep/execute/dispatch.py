@@ -8,6 +8,7 @@ import time
 import numpy as np
 
 from sweep.contract import Status
+from sweep.errors import Stopped
 from sweep.execute.backlog import Backlog
 from sweep.execute.batches import Batch, Incident, Outcome
 from sweep.execute.pace import Pace
@@ -75,6 +76,8 @@ class Dispatch:
         window = 2 * slots if slots > 1 else 1
         while self._batches_out < window:
             batch = self._backlog.take(self._pace.size(pending - self._points_out, slots))
+            if batch is None and not self._batches_out:
+                raise Stopped("The store's `status` changed under this run. Run again to go on.")
             if batch is None:
                 return
             self._batches_out += 1

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sweep.contract import Status
-from sweep.errors import SpecError
+from sweep.errors import SpecError, Stopped
 from sweep.execute.batches import Batch, Incident, Job, Outcome
-from sweep.execute.process import Died, SolverProcess, in_words
+from sweep.execute.process import Died, SolverProcess, allow_descriptors_for, in_words
 from sweep.plan.design import Points
 from sweep.plan.pieces import Cause
 
@@ -25,6 +25,7 @@ class Pool:
     def __init__(self, job: Job, size: int, loaded: SolverProcess | None = None) -> None:
         """`loaded` is a process that has imported the solver already."""
         self._job, self._size, self._loaded = job, size, loaded
+        allow_descriptors_for(size)
         self._room = threading.Semaphore(size)
         self._guard = threading.Lock()
         self._idle = [loaded] if loaded else []
@@ -89,7 +90,11 @@ class Pool:
         if process and (not process.is_alive or (unused and process.is_used)):
             process.close()
             process = None
-        process = process or SolverProcess(self._job.threads)
+        try:
+            process = process or SolverProcess(self._job.threads)
+        except OSError as error:
+            message = f"Can't start a solver process ({error}). Run again with fewer workers."
+            raise Stopped(message) from None
         self._busy.add(process)
         return process
 

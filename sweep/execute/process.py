@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import resource
 import select
 import signal
 import socket
@@ -116,6 +117,17 @@ class SolverProcess:
         self._socket.close()
         self.marker.close()
         os.close(self._lifeline)
+
+
+def allow_descriptors_for(processes: int) -> None:
+    """The usual soft limit of 1,024 open files is too few for a node with 256 cores."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = 256 + 8 * processes
+    if 0 <= soft < needed:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (needed if hard < 0 else min(needed, hard), hard)
+            )
 
 
 def _import_root() -> str:

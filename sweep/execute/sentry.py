@@ -4,9 +4,9 @@ import numpy as np
 
 from sweep.contract import FAILURES, Status
 from sweep.execute.backlog import Backlog
-from sweep.plan.design import Array, Design, indices, scattered
-from sweep.plan.domain import Domain
+from sweep.plan.design import Array, indices, scattered
 from sweep.plan.pieces import Cause, Piece
+from sweep.plan.probing import reaching_the_solver
 from sweep.plan.study import Study
 
 _SMALLEST_DESIGN = 100
@@ -29,7 +29,9 @@ class Sentry:
             return
         if piece.status in _FAULTS and self.cause is None:
             self.cause = piece.cause
-            self._awaited = self._backlog.advance(probes(self._study, _PROBES))
+            points, _ = reaching_the_solver(self._study, 4096)
+            probes = np.union1d(points[scattered(len(points), _PROBES - 1)], points[-1:])
+            self._awaited = self._backlog.advance(probes)
             return
         is_excluded = piece.status in (Status.skipped, Status.invalid)
         if not is_excluded and (piece.cause is None or not self._is_alike(piece.cause)):
@@ -45,15 +47,3 @@ class Sentry:
     def _is_alike(self, cause: Cause) -> bool:
         first = self.cause
         return cause == first or bool(first and first.site and cause.site == first.site)
-
-
-def probes(study: Study, count: int) -> Array:
-    """Up to `count` points that would reach the solver, from all over the design."""
-    design: Design = study.design
-    points = np.union1d(scattered(design.size, 4096), [design.size - 1])
-    values = design.values(points)
-    live = design.included(values, len(points)).copy()
-    for _, met in Domain(study.solver.declaration).conditions(values):
-        live &= np.asarray(met, dtype=bool)
-    points = points[live]
-    return np.union1d(points[scattered(len(points), count - 1)], points[-1:])

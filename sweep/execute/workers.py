@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from sweep.execute.batches import Batch, Outcome
 from sweep.execute.pool import Pool
+from sweep.execute.progress import say
 
 if TYPE_CHECKING:
     from sweep.execute.cluster import LocalCluster
@@ -41,13 +42,10 @@ class LocalWorkers:
         self._pool, self._size = pool, size
         self._pilot = ThreadPoolExecutor(size, "sweep-pilot")
         self._cluster: LocalCluster | None = None
-        self._failure: BaseException | None = None
         self._starter: threading.Thread | None = None
         self.slots = 1
 
     def expect(self, seconds: float, points: int) -> None:
-        if self._failure is not None:
-            raise self._failure
         # Nothing counts until one process is prepared, so that only that one compiles.
         if self._pool.ready_since is None or min(points, self._size) == 1:
             return
@@ -82,4 +80,4 @@ class LocalWorkers:
 
             self._cluster = LocalCluster(self._pool, self._size)
         except Exception as error:
-            self._failure = error
+            say(f"The local Dask cluster did not start ({error!r}). The run goes on without it.")

@@ -31,6 +31,7 @@ class Description:
     takes_outputs: bool
     declaration: Declaration
     fingerprint: Mapping[str, str]
+    annotated_as_numbers: frozenset[str] = frozenset()
 
     @functools.cached_property
     def declared(self) -> dict[str, Parameter]:
@@ -76,6 +77,12 @@ def describe(function: Callable[..., Any], name: str, fingerprint: dict[str, str
         takes_outputs="outputs" in supplied & defaults.keys(),
         declaration=dataclasses.replace(declaration, prepare=None),
         fingerprint=fingerprint,
+        annotated_as_numbers=frozenset(
+            each.name
+            for each in signature
+            if any(each.annotation is kind for kind in (float, int))
+            or (isinstance(each.annotation, str) and each.annotation in ("float", "int"))
+        ),
     )
     faults = _declaration_faults(description)
     if faults:

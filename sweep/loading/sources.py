@@ -11,6 +11,7 @@ from pathlib import Path
 from types import CodeType
 
 _ENGINE = Path(__file__).resolve().parents[1]
+_IMPORTERS = ("import_module", "__import__")
 _INSTALLED = tuple(
     os.path.join(os.path.realpath(folder), "")
     for folder in (sysconfig.get_path("stdlib"), _ENGINE, _ENGINE.with_name("solvers"))
@@ -95,6 +96,9 @@ class Snapshot:
         for node in ast.walk(without_script_part(tree)):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(_IMPORTERS):
+                literals = (each.value for each in node.args[:1] if isinstance(each, ast.Constant))
+                yield from (each for each in literals if isinstance(each, str))
             elif isinstance(node, ast.ImportFrom) and (parent or not node.level):
                 try:
                     base = resolve_name("." * node.level + (node.module or ""), parent)

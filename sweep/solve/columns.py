@@ -56,9 +56,8 @@ def _stacked(records: Sequence[Record]) -> dict[str, Any]:
 def stacked(records: Sequence[Any], keys: Mapping[str, Any]) -> dict[str, Any]:
     """By output, the item of each record (a dict or a tuple) that `keys` names for it."""
     if set(map(len, records)) != {len(keys)}:
-        raise Unstorable(
-            "two outputs have one name."
-        )  # Or the records differ: they are then split.
+        # Records that merely differ are split, and never get this message.
+        raise Unstorable("two outputs have one name.")
     try:
         return {name: stack(list(map(itemgetter(key), records))) for name, key in keys.items()}
     except KeyError:

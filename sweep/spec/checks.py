@@ -26,7 +26,11 @@ def faults_of(sections: Sections) -> Iterator[str]:
     yield from _unset_names(sections)
     given = {name: each for dim in sections.dimensions for name, each in dim.columns.items()}
     for name, values in {**sections.fixed, **given, **sections.states}.items():
-        if name in sections.solver.declared and values is not None:
+        first = values[0] if name in given or name in sections.states else values
+        if name in sections.solver.annotated_as_numbers and isinstance(first, str):
+            if name in sections.places:
+                yield f"{sections.places[name]} {name} must be a number, not {shown(first)}."
+        elif name in sections.solver.declared and values is not None:
             each = values.tolist() if name in given or name in sections.states else [values]
             strict = name not in sections.solver.declaration.parameters
             if fault := _value_fault(name, sections.solver.declared[name], each, strict):

@@ -118,9 +118,7 @@ class ZarrArray:
             content = self.file(position).read_bytes()
         except FileNotFoundError:
             return None
-        packed = content[:-4]
-        if not packed or _checksum(packed) != content[-4:]:
-            raise Damaged(self.file(position), "cut short or corrupt")
+        packed = checked(content, self.file(position))
         try:
             if self.dtype == TEXT:
                 return VLenUTF8().decode(blosc.decompress(packed)).reshape(self.chunks)
@@ -160,6 +158,14 @@ class ZarrArray:
         sizes = [min(c, n - s) for c, n, s in zip(self.chunks, self.shape, starts, strict=True)]
         region = tuple(slice(s, s + size) for s, size in zip(starts, sizes, strict=True))
         return region, tuple(slice(size) for size in sizes)
+
+
+def checked(content: bytes, file: Path) -> bytes:
+    """A chunk's file, less its checksum."""
+    packed = content[:-4]
+    if not packed or _checksum(packed) != content[-4:]:
+        raise Damaged(file, "cut short or corrupt")
+    return packed
 
 
 def _checksum(content: bytes) -> bytes:

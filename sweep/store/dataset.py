@@ -9,6 +9,7 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 from sweep.errors import StoreError
+from sweep.store.arrays import Damaged, checked
 from sweep.store.store import METADATA, PRIVATE, Store, read_json
 
 _LARGEST_WITHOUT_DASK = 256 * 2**20
@@ -18,16 +19,21 @@ class GuardedStore(LocalStore):
     """Checks after each read that the store is still the one whose layout was read."""
 
     generation = ""
+    ours: frozenset[str] = frozenset()
     _verified: tuple[int, int] | None = None
 
-    async def get(self, *arguments: Any, **keywords: Any) -> Any:
-        content = await super().get(*arguments, **keywords)
-        self._check()
-        return content
+    async def get(self, key: str, *arguments: Any, **keywords: Any) -> Any:
+        return self._vouched(key, await super().get(key, *arguments, **keywords))
 
-    def get_sync(self, *arguments: Any, **keywords: Any) -> Any:
-        content = super().get_sync(*arguments, **keywords)  # type: ignore[misc]
+    def get_sync(self, key: str, *arguments: Any, **keywords: Any) -> Any:
+        content = super().get_sync(key, *arguments, **keywords)  # type: ignore[misc]
+        return self._vouched(key, content)
+
+    def _vouched(self, key: str, content: Any) -> Any:
         self._check()
+        name, _, file = key.partition("/")
+        if content is not None and name in self.ours and file != METADATA:
+            checked(content.to_bytes(), self.root / key)  # Zarr would too, but names no file.
         return content
 
     def _check(self) -> None:
@@ -55,13 +61,16 @@ class GuardedStore(LocalStore):
 def open_dataset(path: Path, load_if_small: bool = False) -> xr.Dataset:
     store = Store.open(path)
     store.require_every_chunk()
+    root = read_json(path / METADATA)
+    if not isinstance(root, dict):
+        raise Damaged(path / METADATA, "missing or corrupt")
     guarded = GuardedStore(path.absolute(), read_only=True)
-    guarded.generation = store.generation
+    guarded.generation, guarded.ours = store.generation, frozenset(store.arrays)
     dataset = xr.open_dataset(
         guarded,  # type: ignore[arg-type]
         engine=xr.backends.ZarrBackendEntrypoint,  # By name, every installed engine is imported.
         zarr_format=3,
-        consolidated=True,
+        consolidated=bool(root.get("consolidated_metadata")),
         chunks=None if is_small(store) else {},
     )
     if is_small(store):

@@ -6,6 +6,7 @@ import errno
 import os
 import shutil
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,6 +20,7 @@ class Disk:
 
     scratch: Path
     durable: bool = True  # Survive a power cut too.
+    guard: Callable[[], None] = lambda: None  # Raises if this writer may no longer write.
     _unsynced: set[Path] = field(default_factory=set)
 
     def write(self, path: Path, content: bytes) -> None:
@@ -29,6 +31,7 @@ class Disk:
                 if self.durable:
                     file.flush()
                     os.fsync(file.fileno())
+            self.guard()
             if not path.parent.is_dir():
                 path.parent.mkdir()
                 self._unsynced.add(path.parent.parent)
@@ -58,7 +61,7 @@ def _sync_folder(folder: Path) -> None:
 
 def beside(store: Path, role: str) -> Path:
     """A hidden neighbour of the store."""
-    return store.with_name(f".{store.name}.{role}")
+    return store.with_name(f".{store.name}.sweep-{role}")
 
 
 def put_in_place(new: Path, store: Path) -> None:

@@ -26,8 +26,9 @@ Part = tuple[Piece, slice, Any]  # Some rows of a piece, and their places in a c
 
 class Writer:
     def __init__(self, store: Store, study: Study, lock: Lock, durable: bool) -> None:
-        self._store, self._study, self._lock = store, study, lock
+        self._store, self._study = store, study
         self._disk = store.disk(durable)
+        self._disk.guard = lock.check
         self._admission = Admission(store, study, self._disk)
         self._causes = CauseTable(store)
         self._held: list[Piece] = []
@@ -39,7 +40,6 @@ class Writer:
         """Returns the piece as it will be stored: as an error, if its outputs don't fit."""
         if misfit := self._admission.misfit(piece.columns):
             piece = Piece(piece.points, cause=Cause.of(Status.error, misfit))
-        self._lock.check()
         self._admission.make_room(piece.columns)
         if not self._held:
             self._due = time.monotonic() + self._hold
@@ -48,7 +48,6 @@ class Writer:
         return piece
 
     def commit_if_due(self) -> None:
-        self._lock.check()
         if self._held_bytes > _MOST_HELD_BYTES or time.monotonic() >= self._due:
             self.commit()
 
@@ -56,7 +55,6 @@ class Writer:
         if not self._held:
             return
         began, store, disk = time.monotonic(), self._store, self._disk
-        self._lock.check()
         by_chunk = _by_chunk(store.status, self._held)
         for chunk in by_chunk:
             # Then values with no `status` beside them are a sure sign of damage.
@@ -69,7 +67,6 @@ class Writer:
             self._write_causes(chunk, parts)
         self._causes.save(disk)
         disk.barrier()
-        self._lock.check()
         for chunk, parts in by_chunk.items():
             codes = store.status.read_or_blank(chunk)
             for piece, _, places in parts:
@@ -93,7 +90,6 @@ class Writer:
         for piece, rows, places in parts:
             column = piece.columns.get(name)
             values[places] = variable.array.fill if column is None else column.data[rows]
-        self._lock.check()
         variable.write(chunk, values, self._disk)
 
     def _has_results(self, span: range) -> bool:

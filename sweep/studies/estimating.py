@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 
 from numcodecs import blosc
 
-from sweep.contract import Status
-from sweep.execute.batches import Batch
+from sweep.contract import FAILURES, Status
+from sweep.execute.batches import Batch, Outcome
 from sweep.execute.pool import Pool
-from sweep.execute.sentry import probes
 from sweep.plan.design import scattered
 from sweep.plan.pieces import Cause, Piece
+from sweep.plan.probing import reaching_the_solver
 from sweep.studies.preparation import Prepared
 
 LONGEST_POINT = 5.0
@@ -33,43 +33,36 @@ class Estimate:
 
 
 def estimate(ready: Prepared) -> Estimate:
-    study, found = ready.study, Estimate()
-    job = ready.job(study)
-    job = replace(job, timeout=min(job.timeout or LONGEST_POINT, LONGEST_POINT))
-    reaching = probes(study, _MOST_POINTS)
-    share = len(reaching) / min(study.design.size, len(scattered(study.design.size, 4096)) + 1)
-    with contextlib.closing(Pool(job, 1, ready.introduction.process)) as pool:
-        # The first round also pays for whatever the solver sets up, so a later one replaces it.
-        points, weight, end = reaching[len(reaching) // 2 :][:1], share, None
-        while len(points):
-            outcome = pool.solve(Batch(points))
+    """In ever larger rounds. The first pays for the solver's set-up, so the last one counts."""
+    job = ready.job(ready.study)
+    patience = min(job.timeout or LONGEST_POINT, LONGEST_POINT)
+    reaching, share = reaching_the_solver(ready.study, _MOST_POINTS)
+    found, count, end = Estimate(), min(1, len(reaching)), None
+    pool = Pool(replace(job, timeout=patience), 1, ready.introduction.process)
+    with contextlib.closing(pool):
+        while count:
+            outcome = pool.solve(Batch(reaching[scattered(len(reaching), count)]))
             end = end or time.monotonic() + _BUDGET_SECONDS
-            count = sum(len(piece.points) for piece in outcome.pieces)
             if outcome.incident and outcome.incident.cause.status is Status.timeout:
-                found.seconds_per_point = max(found.seconds_per_point, (job.timeout or 0) * share)
-                found.is_lower_bound = True
-            elif outcome.incident:
-                found.failure = outcome.incident.cause
-            if outcome.incident or not count:
-                break
-            found.tried = Counter()
-            for piece in outcome.pieces:
-                found.tried[piece.status] += len(piece.points)
-                if piece.status >= Status.error:
-                    found.failure = piece.cause
-            held = sum(piece.nbytes for piece in outcome.pieces)
-            found.seconds_per_point = weight * outcome.seconds / count
-            found.bytes_per_point = weight * sum(map(_stored_bytes, outcome.pieces)) / count
-            affordable = (end - time.monotonic()) * count / max(outcome.seconds, 1e-6)
-            more = int(min(16 * count, affordable, _MOST_POINTS, _MOST_BYTES * count / held))
-            if more < 2 * count or count >= study.design.size:
-                break
-            if more < 256 and share < 1:
-                points, weight = reaching[scattered(len(reaching), more)], share
-            else:
-                points, weight = scattered(study.design.size, more), 1.0
-            if len(points) <= count:
-                points, weight = scattered(study.design.size, more), 1.0
+                return replace(found, seconds_per_point=patience * share, is_lower_bound=True)
+            if outcome.incident:
+                return replace(found, failure=outcome.incident.cause)
+            found = _from_round(outcome, share)
+            solved, held = found.tried.total(), sum(piece.nbytes for piece in outcome.pieces)
+            affordable = (end - time.monotonic()) / max(outcome.seconds, 1e-6)
+            more = min(int(solved * min(16, affordable, _MOST_BYTES / held)), len(reaching))
+            count = more if more > count else 0
+    return found
+
+
+def _from_round(outcome: Outcome, share: float) -> Estimate:
+    found = Estimate()
+    for piece in outcome.pieces:
+        found.tried[piece.status] += len(piece.points)
+        found.failure = piece.cause if piece.status in FAILURES else found.failure
+    weight = share / found.tried.total()
+    found.seconds_per_point = weight * outcome.seconds
+    found.bytes_per_point = weight * sum(map(_stored_bytes, outcome.pieces))
     return found
 
 

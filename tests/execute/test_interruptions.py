@@ -128,7 +128,7 @@ def test_random_kills_extensions_and_resumes_match_a_plain_loop(project, seed):
         driver = project.start("run", "study.toml", "--workers", rng.randint(1, 3))
         if step < 4:
             # Timed from the lock, so that some kills fall in the creation or the extension.
-            lock = project.folder / ".study.zarr.lock"
+            lock = project.folder / ".study.zarr.sweep-lock"
             project.wait_until(
                 lambda lock=lock, pid=driver.pid: lock.exists() and f" {pid}," in lock.read_text()
             )

@@ -12,7 +12,7 @@ from rates import RATE
 def model(a):
     from tools import lazy
     note(a)
-    return RATE / a + lazy.SHIFT
+    return RATE / a + lazy.SHIFT + __import__("by_name").SHIFT
 """
 
 
@@ -21,6 +21,7 @@ def study(project):
     project.model(MODEL)
     project.write("rates.py", "RATE = 6")
     project.write("tools/lazy.py", "SHIFT = 0")
+    project.write("by_name.py", "SHIFT = 0")
     spec = project.spec("[grid]\na = [0, 1, 2]")
     sweep.run(spec, out=project.store)
     project.forget_calls()
@@ -29,7 +30,12 @@ def study(project):
 
 @pytest.mark.parametrize(
     "file, old, new",
-    [("model.py", "/ a", "* a"), ("rates.py", "6", "7"), ("tools/lazy.py", "0", "1")],
+    [
+        ("model.py", "/ a", "* a"),
+        ("rates.py", "6", "7"),
+        ("tools/lazy.py", "0", "1"),
+        ("by_name.py", "0", "1"),
+    ],
 )
 def test_an_edit_to_any_local_module_is_refused_by_name(project, study, file, old, new):
     project.write(file, (project.folder / file).read_text().replace(old, new))

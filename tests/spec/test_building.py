@@ -152,6 +152,14 @@ def test_names_that_would_break_selection_are_refused(study_of, name):
         study_of(lambda **anything: 0, grid={name: [1, 2]})
 
 
+def test_text_is_refused_where_the_signature_wants_a_number(study_of):
+    def annotated(a: float):
+        return a * 2
+
+    with pytest.raises(SpecError, match=r'a must be a number, not "0\.5"'):
+        study_of(annotated, grid={"a": ["0.5"]})
+
+
 def test_a_parameter_with_no_default_must_be_given(study_of):
     with pytest.raises(SpecError, match='needs "b", which has no default'):
         study_of(lambda a, b: 0, grid={"a": [1]})

@@ -87,3 +87,5 @@ def test_plain_xarray_checks_the_checksums_too(solve, run, project):
     flip(solve.path / "y/c.0")
     with pytest.raises(ValueError, match="checksum"):
         project.open()
+    with pytest.raises(StoreError, match=r"y/c\.0 is cut short or corrupt"):
+        sweep.open(solve.path).load()

@@ -37,7 +37,7 @@ def test_a_second_writer_is_told_who_holds_the_store_while_readers_go_on(project
 
 def test_a_writer_that_loses_its_lease_stops_and_writes_no_more(project, running):
     running.send_signal(signal.SIGSTOP)
-    file = project.folder / ".study.zarr.lock"
+    file = project.folder / ".study.zarr.sweep-lock"
     taken = {**json.loads(file.read_text()), "token": "another", "host": "node7"}
     file.unlink()
     file.write_text(json.dumps(taken))
