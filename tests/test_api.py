@@ -48,6 +48,6 @@ def test_it_runs_outside_the_main_thread():
 
 
 def test_what_cannot_reach_a_worker_is_refused():
-    lock = threading.Lock()
+    numbers = (number for number in range(3))
     with pytest.raises(sweep.SpecError, match="can't be sent to a worker"):
-        sweep.run(lambda a=1: lock.locked())
+        sweep.run(lambda a=1: next(numbers))

@@ -17,7 +17,7 @@ def blocks(page, language=r"\w+"):
 
 def test_the_readme_works_as_written(project, monkeypatch):
     monkeypatch.chdir(project.folder)
-    printed, names = "", {}
+    printed, names = "", {"__name__": "__main__"}
     for language, text in blocks(ROOT / "README.md"):
         if named := re.match(r"# (\w+\.\w+)\n", text):
             project.write(named[1], text)

@@ -1,5 +1,6 @@
 """A batch is the unit of work. These are all that pass between the driver and a worker."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from sweep.loading.origin import Origin
@@ -40,4 +41,5 @@ class Outcome:
     pieces: list[Piece] = field(default_factory=list)
     seconds: float = 0.0
     width: int = 1  # How many points the solver would like in one call.
+    late_code: Mapping[str, str] = field(default_factory=dict)  # Digests, by path.
     incident: Incident | None = None

@@ -43,9 +43,8 @@ class Dispatch:
         self._backlog = Backlog(store.status)
         self._sentry = Sentry(study, progress.counts, self._backlog)
         self._pace = Pace()
-        self._reports: queue.SimpleQueue[tuple[Batch, Outcome | BaseException]] = (
-            queue.SimpleQueue()
-        )
+        # Not a SimpleQueue, whose timed wait can become endless when a signal interrupts it.
+        self._reports: queue.Queue[tuple[Batch, Outcome | BaseException]] = queue.Queue()
         self._batches_out = 0
         self._points_out = 0
 
@@ -93,6 +92,7 @@ class Dispatch:
         self._points_out -= len(batch.points)
         if isinstance(outcome, BaseException):
             raise outcome
+        self._writer.note_code(outcome.late_code)
         self._pace.observe(outcome, self._workers.slots)
         for piece in outcome.pieces:
             self._settle(piece, batch)

@@ -1,5 +1,6 @@
 """Learning what a solver takes, from a process that has imported it."""
 
+import contextlib
 import dataclasses
 import os
 import signal
@@ -11,10 +12,12 @@ from typing import Any
 
 from sweep.errors import SpecError
 from sweep.execute.process import Died, SolverProcess, in_words
-from sweep.loading import fingerprint
+from sweep.execute.progress import say
 from sweep.loading.description import Description, name_of
+from sweep.loading.live import of_callable, of_value
 from sweep.loading.load import installed_solvers
-from sweep.loading.origin import Origin, pickled, reference_to
+from sweep.loading.origin import Origin, reference_to
+from sweep.loading.pickling import pickled
 from sweep.loading.sources import Snapshot
 
 
@@ -62,21 +65,30 @@ def _introduce_live(
     function: Callable[..., Any], folder: Path, threads: int | None, process: SolverProcess
 ) -> Introduction:
     """It must be solved as it is in memory, though its module's file may have been edited since."""
-    name = name_of(function)
-    in_memory = fingerprint.of_callable(function, Snapshot({}))
-    reference = reference_to(function) or ""
-    origin = Origin(name, folder, pickled(function, f"`{name}`", by_value=False))
-    try:
+    name, reference = name_of(function), reference_to(function) or ""
+    live = of_callable(function, Snapshot({}))
+    if live.holds_a_generator:
+        say(
+            f"`{name}` uses a random generator from outside. Each worker gets a copy, so draws "
+            "will repeat. Give it an argument `rng` instead."
+        )
+    # It imports these itself, and would miss what has been set in them since they were loaded.
+    altered = {each: sys.modules[each] for each in live.imports_inside if each in sys.modules}
+    origin = Origin(name, folder, pickled((function, {}), f"`{name}`", by_value=False))
+    with contextlib.suppress(SpecError, Died):
         found = _ask(origin, reference, threads, process)
-        if found.solver.fingerprint == in_memory:
-            return found
-        found.process.close()
-    except SpecError:
-        pass
-    origin = Origin(name, folder, pickled(function, f"`{name}`", by_value=True), by_value=True)
-    found = _ask(origin, reference, threads, SolverProcess(threads))
-    solver = dataclasses.replace(found.solver, fingerprint=in_memory)
-    return dataclasses.replace(found, solver=solver)
+        with contextlib.ExitStack() as unless_alike:
+            unless_alike.callback(found.process.close)
+            for each in list(altered):
+                if found.process.ask("digest_module", each) == of_value(altered[each]):
+                    del altered[each]
+            if found.solver.fingerprint == live.digests and not altered:
+                unless_alike.pop_all()
+                return found
+    content = pickled((function, altered), f"`{name}`", by_value=True)
+    found = _ask(Origin(name, folder, content, True), reference, threads, SolverProcess(threads))
+    digests = live.digests | {f"`{k}`": of_value(v) for k, v in altered.items()}
+    return dataclasses.replace(found, solver=dataclasses.replace(found.solver, fingerprint=digests))
 
 
 def _ask(

@@ -1,6 +1,7 @@
 """The solver processes of one worker. Each thread borrows one for the length of a batch."""
 
 import contextlib
+import dataclasses
 import signal
 import threading
 import time
@@ -52,7 +53,7 @@ class Pool:
         with self._guard:
             self._stopping = True
             for process in self._busy:
-                process.signal(signal.SIGTERM)
+                process.ask_to_stop()
 
     def close(self) -> None:
         with self._guard:
@@ -109,16 +110,17 @@ class Pool:
     def _solve(self, process: SolverProcess, points: Points) -> Outcome:
         was_used, process.is_used = process.is_used, True
         try:
-            pieces, seconds, width, stop = process.ask("solve", points, timeout=self._job.timeout)
+            *report, stop = process.ask("solve", points, timeout=self._job.timeout)
+            outcome = Outcome(*report)
             if not stop and not process.overdue:
-                return Outcome(pieces, seconds, width)
+                return outcome
             process.end()
             code = -stop
         except Died:
-            pieces, seconds, width = [], 0.0, 1
+            outcome = Outcome()
             code = process.end(0 if process.overdue else 1)
         incident = None if self._stopping else self._incident(process, points, code, was_used)
-        return Outcome(pieces, seconds, width, incident)
+        return dataclasses.replace(outcome, incident=incident)
 
     def _incident(
         self, process: SolverProcess, points: Points, code: int, was_used: bool
@@ -132,6 +134,8 @@ class Pool:
         stack = _solvers_part(process.marker.stack())
         if process.overdue:
             message = f"it ran past the timeout of {self._job.timeout:g} s"
+            if "/numba/" in stack:
+                message += " while numba compiled: do that in `prepare`, which is not timed"
             return Incident(suspects, Cause.of(Status.timeout, message, "", stack), 0)
         cause = Cause.of(Status.crashed, f"the solver's process {in_words(code)}", "", stack)
         if -code in _OUTSIDE_SIGNALS or (call is None and code - 128 in _OUTSIDE_SIGNALS):

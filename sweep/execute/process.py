@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import SpecError
-from sweep.solve.marker import Call, Marker
+from sweep.solve.marker import STOP_SIGNAL, Call, Marker
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -86,12 +86,13 @@ class SolverProcess:
             call = self.marker.call()
             if timeout and call and time.monotonic() - call.started > timeout:
                 self.overdue = call
-                self.signal(signal.SIGTERM)  # It then writes its stack, and what it has finished.
+                self.ask_to_stop()
                 if not self._readable.poll(300):
                     raise EOFError
 
-    def signal(self, number: int) -> None:
-        self._process.send_signal(number)
+    def ask_to_stop(self) -> None:
+        """It writes its stack, reports what it has finished, and exits."""
+        self._process.send_signal(STOP_SIGNAL)
 
     def hang_up(self) -> None:
         with contextlib.suppress(OSError):

@@ -15,7 +15,7 @@ from typing import Any
 
 from sweep.contract import declaration_of
 from sweep.errors import SpecError
-from sweep.loading import fingerprint
+from sweep.loading import fingerprint, live
 from sweep.loading.description import Description, describe, name_of
 from sweep.loading.origin import Origin
 from sweep.loading.sources import Snapshot, local_modules
@@ -31,12 +31,19 @@ class Loaded:
     module: ModuleType | None
     snapshot: Snapshot
 
+    def files_accounted_for(self) -> set[str]:
+        """The local files that the fingerprint stands for. Ask before any point is solved."""
+        modules = local_modules()
+        if self.module is not None and self.module.__file__:
+            modules[self.module.__name__] = self.module.__file__
+        return set(self.snapshot.with_imports(modules).values())
+
     def describe(self) -> Description:
         installed = self.module is not None and ":" not in self.origin.reference
         name = self.origin.reference if installed else name_of(self.function)
         version = declaration_of(self.function).version
         if self.module is None:
-            digests = fingerprint.of_callable(self.function, self.snapshot)
+            digests = live.of_callable(self.function, self.snapshot).digests
         elif installed and version is not None:
             digests = {"its version": f"{name} {version}"}
         else:
@@ -63,15 +70,15 @@ def refuse_while_importing() -> None:
         )
 
 
-def load(origin: Origin) -> Loaded:
+def load(origin: Origin, snapshot: Snapshot) -> Loaded:
     global _importing
-    snapshot = Snapshot(dict(origin.sources))
     snapshot.install()
     sys.path[:] = dict.fromkeys([*origin.search_path, *sys.path])
     _importing = True
     try:
         if origin.pickled is not None:
-            function = pickle.loads(origin.pickled)
+            function, modules = pickle.loads(origin.pickled)
+            sys.modules.update(modules)
             _publish_script_globals(function)
             return Loaded(function, origin, None, snapshot)
         module, attribute = _import(origin, snapshot)

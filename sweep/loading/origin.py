@@ -1,16 +1,12 @@
 """Where a solver comes from, in a form that can be sent to another process."""
 
-import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
-from sweep.errors import SpecError
 from sweep.loading.sources import local_modules
 
 
@@ -22,7 +18,7 @@ def _search_path() -> tuple[str, ...]:
 class Origin:
     reference: str  # An installed name, "file.py:function" or "package.module:function".
     folder: Path  # What a relative path is relative to.
-    pickled: bytes | None = None  # A live function, in which case `reference` only names it.
+    pickled: bytes | None = None  # A live function and modules for it; `reference` only names it.
     by_value: bool = False
     search_path: tuple[str, ...] = field(default_factory=_search_path)
     sources: dict[str, bytes] = field(default_factory=dict)
@@ -38,32 +34,3 @@ def reference_to(function: Callable[..., Any]) -> str | None:
         script = getattr(module, "__file__", "")
         return f"{os.path.abspath(script)}:{name}" if script.endswith(".py") else None
     return f"{local_modules().get(home, home)}:{name}"
-
-
-def pickled(value: object, what: str, by_value: bool) -> bytes:
-    """With `by_value`, what comes from local modules is copied and not imported again."""
-    try:
-        with _local_modules_by_value() if by_value else contextlib.nullcontext():
-            return cloudpickle.dumps(value)
-    except Exception as error:
-        raise SpecError(
-            f"{what} can't be sent to a worker process ({error}). "
-            "Open files, locks and connections inside the solver, not outside it."
-        ) from None
-
-
-@contextlib.contextmanager
-def _local_modules_by_value() -> Iterator[None]:
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        sys.modules[name]
-        for name, path in local_modules().items()
-        if path.endswith(".py") and name == sys.modules[name].__name__ and name not in registered
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)

@@ -1,14 +1,17 @@
 """The user's own modules: which they are, and importing them from one fixed snapshot."""
 
 import ast
+import contextlib
+import hashlib
 import os
+import re
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from importlib.util import resolve_name
 from pathlib import Path
-from types import CodeType
+from types import CodeType, ModuleType
 
 _ENGINE = Path(__file__).resolve().parents[1]
 _IMPORTERS = ("import_module", "__import__")
@@ -63,12 +66,32 @@ class Snapshot:
 
     def loader(self, name: str, path: str) -> SourceFileLoader:
         source = self.read(path)
+        cache = self._numba_cache
 
         class Loader(SourceFileLoader):
             def get_code(self, fullname: str) -> CodeType:
                 return self.source_to_code(source, path)
 
+            def exec_module(self, module: ModuleType) -> None:
+                may_cache = b"cache" in source and re.search(rb"numba|jit", source)
+                with cache(name, path) if may_cache else contextlib.nullcontext():
+                    super().exec_module(module)
+
         return Loader(name, path)
+
+    @contextlib.contextmanager
+    def _numba_cache(self, name: str, path: str) -> Iterator[None]:
+        """Numba watches just one file's date, so it would serve kernels built from other code."""
+        files = sorted(self.with_imports({name: path}).values())
+        code = hashlib.sha256(b"\0".join(map(self.read, files))).hexdigest()[:16]
+        before = os.environ.get("NUMBA_CACHE_DIR", "")
+        _cache_numba_in(
+            os.path.join(before or Path(path).with_name("__pycache__"), f"sweep-{code}")
+        )
+        try:
+            yield
+        finally:
+            _cache_numba_in(before)
 
     def with_imports(self, modules: dict[str, str], package: str = "") -> dict[str, str]:
         """`modules`, and all the local ones that they import, also inside functions.
@@ -105,6 +128,12 @@ class Snapshot:
                 except ImportError:
                     continue
                 yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def _cache_numba_in(folder: str) -> None:
+    os.environ["NUMBA_CACHE_DIR"] = folder
+    if settings := sys.modules.get("numba.core.config"):
+        vars(settings)["CACHE_DIR"] = folder
 
 
 def locate(dotted_names: Iterable[str], package: str = "") -> dict[str, str]:

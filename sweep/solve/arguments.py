@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep.loading.pickling import pickled
 from sweep.plan.design import SCALARS
 from sweep.plan.study import Study
 
@@ -22,17 +23,22 @@ def constants(study: Study) -> dict[str, Any]:
     return shared | dict(study.states)
 
 
-def is_mutable(value: Any) -> bool:
-    return not (value is None or isinstance(value, (*SCALARS, frozenset)) or callable(value))
-
-
-def protected(value: Any) -> Any:
-    """A copy; but a large array is made read-only, and other objects are shared as they are."""
-    if isinstance(value, np.ndarray):
+def copier(value: Any) -> Callable[[Any], Any] | None:
+    """What makes each call its own `value`, or None if they can share it."""
+    if value is None or isinstance(value, (*SCALARS, frozenset)) or callable(value):
+        return None
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         if value.nbytes <= _LARGEST_COPIED:
-            return value.copy()
+            return copy.copy
         value.flags.writeable = False
-    return copy.deepcopy(value) if isinstance(value, list | dict | set | bytearray) else value
+        return None
+    try:
+        is_small = len(pickled(value, "a fixed value", by_value=False)) <= _LARGEST_COPIED
+        chosen = copy.deepcopy if is_small else copy.copy
+        chosen(value)
+    except Exception:  # It holds a lock or the like.
+        return None
+    return chosen
 
 
 def positional(function: Callable[..., Any], given: Mapping[str, Any]) -> Sequence[str]:

@@ -41,6 +41,7 @@ class PointCalls:
         self._function, self._study, self._watch = function, study, watch
         self._flatten = Flattener(study)
         self._constants = arguments.constants(study)
+        self._copiers = {name: arguments.copier(each) for name, each in self._constants.items()}
         self._points: Points = range(0)
         self._records: list[Any] = []
 
@@ -121,8 +122,8 @@ class PointCalls:
         given: dict[str, Iterable[Any]] = {}
         for name, value in self._constants.items():
             given[name] = itertools.repeat(value)
-            if arguments.is_mutable(value):
-                given[name] = map(arguments.protected, given[name])
+            if copier := self._copiers[name]:
+                given[name] = map(copier, given[name])
         for name in study.arguments & study.design.varying:
             given[name] = values[name].tolist()
         if study.solver.takes_rng:
@@ -144,6 +145,7 @@ class BatchCalls:
     ) -> None:
         self._study, self._watch, self._longest_call = study, watch, longest_call
         self._constants = arguments.constants(study)
+        self._copiers = {name: arguments.copier(each) for name, each in self._constants.items()}
         self._function = arguments.by_keyword(
             function, dict.fromkeys([*study.arguments, *self._constants, "rng"])
         )
@@ -223,7 +225,8 @@ class BatchCalls:
             if isinstance(value, SCALARS) and name not in study.numerics:
                 keywords[name] = np.full(count, value, object if isinstance(value, str) else None)
             else:
-                keywords[name] = arguments.protected(value)
+                copier = self._copiers[name]
+                keywords[name] = copier(value) if copier else value
         for name in study.arguments & study.design.varying:
             keywords[name] = plain(part[name][0]) if name in study.numerics else part[name].copy()
         if study.solver.takes_rng:

@@ -5,6 +5,7 @@ import contextlib
 import faulthandler
 import fcntl
 import gc
+import importlib
 import math
 import os
 import pickle
@@ -21,21 +22,27 @@ from typing import Any, NoReturn
 from sweep.contract import declaration_of
 from sweep.errors import SpecError
 from sweep.expressions import ExpressionError
+from sweep.loading.live import of_value
 from sweep.loading.load import Loaded, load
 from sweep.loading.origin import Origin
+from sweep.loading.sources import Snapshot
+from sweep.loading.watching import CodeWatch
 from sweep.plan.design import Points
+from sweep.plan.pieces import Cause
+from sweep.solve import console
 from sweep.solve.calling import Watch
 from sweep.solve.failures import Diagnoses
-from sweep.solve.marker import STARTED, Marker
+from sweep.solve.marker import STARTED, STOP_SIGNAL, Marker
 from sweep.solve.solving import Solving
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, STOP_SIGNAL)
 _LONGEST_UNREPORTED = 1.0  # Seconds of finished work that a batch may hold back.
 
 
 class Child:
     loaded: Loaded
     solving: Solving
+    _code: CodeWatch
 
     def __init__(self, channel: int, marker: int) -> None:
         self._socket = socket.socket(fileno=channel)
@@ -45,12 +52,18 @@ class Child:
         self._pid = os.getpid()
         self._began: float | None = None  # Set while a batch is in hand.
         self._stopped_by = 0
+        self._handled: set[int] = set()
+        # Python notes each signal in this pipe, whoever handles it.
+        self._signal_reader, self._signal_writer = os.pipe()
+        for end in (self._signal_reader, self._signal_writer):
+            os.set_blocking(end, False)
 
     def serve(self) -> NoReturn:
         faulthandler.enable(self._marker.descriptor, all_threads=False)
         for number in _STOP_SIGNALS:
             signal.signal(number, self._on_signal)
-        faulthandler.register(signal.SIGTERM, self._marker.descriptor, False, chain=True)
+        signal.set_wakeup_fd(self._signal_writer, warn_on_full_buffer=False)
+        faulthandler.register(STOP_SIGNAL, self._marker.descriptor, False, chain=True)
         os.register_at_fork(after_in_child=self._on_fork)
         while True:
             try:
@@ -64,7 +77,16 @@ class Child:
                 self._reply(SpecError(*map(str, error.args)))
 
     def load(self, origin: Origin) -> None:
-        self.loaded = load(origin)
+        snapshot = Snapshot(dict(origin.sources))
+        self._code = CodeWatch(snapshot)
+        self.loaded = load(origin, snapshot)
+        self._code.ignore(self.loaded.files_accounted_for())
+
+    def digest_module(self, name: str) -> str | None:
+        try:
+            return of_value(importlib.import_module(name))
+        except Exception:
+            return None
 
     def describe(self) -> Any:
         return self.loaded.describe(), self.loaded.snapshot.texts
@@ -82,14 +104,34 @@ class Child:
     def solve(self, points: Points) -> Any:
         self._began = time.monotonic()
         self._watch.deadline = self._began + _LONGEST_UNREPORTED
-        self._watch.diagnose = Diagnoses()
+        diagnoses = Diagnoses()
+
+        def diagnose(error: BaseException) -> Cause:
+            sys.stdout, sys.stderr = streams  # It may have failed with them redirected.
+            return diagnoses(error)
+
+        streams, self._watch.diagnose = (sys.stdout, sys.stderr), diagnose
         self.solving.solve(points)
         return self._report()
 
     def _report(self) -> Any:
         pieces = self.solving.harvest()
+        if taken := self._taken_by_the_solver():
+            pieces, self._stopped_by = [], taken  # It may have answered by cutting its work short.
+        try:
+            self._code.require_spawned_code_unchanged()
+        except SpecError as error:
+            return error
         seconds = time.monotonic() - (self._began or 0)
-        return pieces, seconds, self.solving.calls.width, self._stopped_by
+        return pieces, seconds, self.solving.calls.width, self._code.unlisted(), self._stopped_by
+
+    def _taken_by_the_solver(self) -> int:
+        """A request to stop that went to a handler other than ours, or 0."""
+        with contextlib.suppress(BlockingIOError):
+            for number in os.read(self._signal_reader, 2**16):
+                if number in _STOP_SIGNALS and number not in self._handled:
+                    return number
+        return 0
 
     def _reply(self, answer: Any) -> None:
         if os.getpid() != self._pid:  # The solver forked, and its copy came back here.
@@ -105,6 +147,7 @@ class Child:
 
     def _on_signal(self, number: int, frame: object) -> None:
         """Reports from inside the handler: a solver could swallow an exception, and go on."""
+        self._handled.add(number)
         if self._stopped_by:
             return
         self._stopped_by, self._watch.deadline = number, -math.inf
@@ -117,7 +160,8 @@ class Child:
         self._watch.deadline = -math.inf
         with contextlib.suppress(OSError, ValueError):
             faulthandler.disable()
-            faulthandler.unregister(signal.SIGTERM)
+            faulthandler.unregister(STOP_SIGNAL)
+            signal.set_wakeup_fd(-1)
             for number in _STOP_SIGNALS:
                 signal.signal(number, signal.SIG_DFL)
             os.close(self._socket.detach())
@@ -156,6 +200,5 @@ def main() -> None:
     _die_with_parent(lifeline)
     with contextlib.suppress(OSError):  # When memory runs out, this process should be the one.
         Path("/proc/self/oom_score_adj").write_text("800")
-    output: Any = sys.stdout
-    output.reconfigure(line_buffering=True, errors="backslashreplace")
+    console.make_forgiving()
     Child(channel, marker).serve()

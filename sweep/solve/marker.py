@@ -2,10 +2,13 @@
 
 import mmap
 import os
+import signal
 import tempfile
 from typing import NamedTuple
 
 STARTED, FIRST, LAST = range(3)  # Cells: the monotonic time, or 0 between calls; two points.
+# How a worker asks its solver process to stop. A solver may well have its own use for SIGTERM.
+STOP_SIGNAL = signal.SIGVTALRM
 _BYTES = 64
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import decimal
 import enum
+import math
 import numbers
 import sys
 import types
@@ -84,7 +85,18 @@ class Flattener:
                 flat[name] = _value(name, value)
                 for other in value.coords if hasattr(value, "xindexes") else ():
                     if other not in value.dims and self._study.wants(str(other)):
-                        flat.setdefault(str(other), _value(str(other), value.coords[other]))
+                        _add_coordinate(str(other), value.coords[other], flat)
+
+
+def _add_coordinate(name: str, coordinate: Any, flat: dict[str, Any]) -> None:
+    """One that labels no dimension may vary by point, so it is kept as an output."""
+    value = _value(name, coordinate)
+    both = [
+        each.data if isinstance(each, Labelled) else each for each in (value, flat.get(name, value))
+    ]
+    if repr(np.asarray(both[0]).tolist()) != repr(np.asarray(both[1]).tolist()):
+        raise Unstorable(f'two outputs have different values for the coordinate "{name}".')
+    flat[name] = value
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -99,6 +111,11 @@ def _is_labelled(value: Any) -> bool:
 def _members(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, np.ndarray):
         return {name: value[name] for name in value.dtype.names} if value.dtype.names else None
+    if _is_instance(value, "scipy.optimize", "OptimizeResult"):
+        if not value.get("success", True):
+            raise NotConverged(str(value.get("message", "scipy reports no success")))
+        numeric = (np.ndarray, numbers.Number)
+        return {k: v for k, v in value.items() if isinstance(v, numeric) and k != "status"}
     if isinstance(value, Mapping):
         return value
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -127,25 +144,34 @@ def _value(name: str, value: Any) -> Any:
     return Labelled(
         _array(name, value.values),
         tuple(dims.values()),
-        {dims[dim]: _labels(str(dim), value[dim].values) for dim in dims if dim in value.coords},
+        {dims[dim]: _labels(value[dim].values) for dim in dims if dim in value.coords},
         {key: str(value.attrs[key]) for key in ("units", "long_name") if key in value.attrs},
     )
 
 
-def _labels(name: str, values: Array) -> Array:
+def _labels(values: Array) -> Array:
     if values.dtype.kind in "mM":
+        fine = values.astype(f"{values.dtype.kind}8[ns]")
+        if np.array_equal(fine.astype(values.dtype), values):
+            return fine
+    if values.dtype.kind in "biufc":
         return values.copy()
-    array = _array(name, values)
-    if array.dtype == object and not all(isinstance(label, str) for label in array):
-        raise Unstorable(f'the labels of "{name}" must be all numbers or all text.')
-    return array
+    # Periods, intervals, zoned or distant dates: their text selects, and loses nothing.
+    return np.array([str(label) for label in values], dtype=object)
+
+
+def _unmasked(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        masked: Any = value
+        return masked.astype(object).filled(np.nan)
+    if isinstance(value, list | tuple) and not IMMUTABLE.issuperset(map(type, value)):
+        return [_unmasked(item) for item in value]
+    return value
 
 
 def _array(name: str, value: Any) -> Array:
     """A copy: numeric, or else holding Python's numbers and text as objects."""
-    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
-        masked: Any = value
-        value = masked.astype(object).filled(np.nan)
+    value = _unmasked(value)
     try:
         array = np.array(value)
     except ValueError:
@@ -154,7 +180,11 @@ def _array(name: str, value: Any) -> Array:
     coerced = isinstance(value, list | tuple) and (
         array.dtype.kind not in "fc" or bool((np.abs(array) >= 2.0**53).any())
     )
-    if array.dtype.kind in "biufc" and not (coerced and array.dtype.kind in "fc"):
+    if (
+        array.dtype.char not in "gG"
+        and array.dtype.kind in "biufc"
+        and not (coerced and array.dtype.kind in "fc")
+    ):
         return array
     if array.dtype.kind not in "fcOUT":
         raise Unstorable(f'the output "{name}" has the type {array.dtype}. Give numbers or text.')
@@ -173,10 +203,23 @@ def _item(name: str, item: Any) -> Any:
     if isinstance(item, numbers.Integral | np.bool_):
         return int(item)
     if isinstance(item, numbers.Real | decimal.Decimal):
-        return float(item)
+        return _nearest_float(name, item)
     if isinstance(item, numbers.Complex):
         return complex(item)
     raise Unstorable(
         f'the output "{name}" is a {type(item).__name__}, which can\'t be stored. '
         "Return numbers, text or arrays of them, or list the others under `outputs`."
     )
+
+
+def _nearest_float(name: str, number: Any) -> float | int:
+    """Extra digits go, but never a whole number's, and never the magnitude."""
+    if isinstance(number, numbers.Rational) and number.denominator == 1:
+        return int(number.numerator)
+    try:
+        nearest = float(number)
+    except OverflowError:
+        nearest = math.inf
+    if nearest != number and (math.isinf(nearest) or abs(nearest) < sys.float_info.min):
+        raise Unstorable(f'the output "{name}" is outside the range of a float. Return its log.')
+    return nearest

@@ -66,7 +66,8 @@ def _cells(
         return read.columns, [f"line {line}" for line in read.lines], cases.labels
     if hasattr(written, "reset_index"):
         named = any(written.index.names) or written.index.dtype.kind not in "iu"
-        written = written.reset_index(names=written.index.name or "case") if named else written
+        if named:
+            written = written.reset_index(names=None if any(written.index.names) else "case")
         written = written.to_dict("records")
     if not written or not isinstance(written, list | tuple):
         raise Fault('needs file = "cases.csv", or a list of one case or more.')

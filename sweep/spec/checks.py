@@ -1,5 +1,6 @@
 """Whether the names and values of a spec suit its solver."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from sweep.contract import Parameter
 from sweep.expressions import CONSTANTS
-from sweep.loading.description import Default
+from sweep.loading.description import Default, Description
 from sweep.names import Names, unfit_for_store
 from sweep.plan.design import plain
 from sweep.plan.domain import is_numeric, limits
@@ -27,7 +28,7 @@ def faults_of(sections: Sections) -> Iterator[str]:
     given = {name: each for dim in sections.dimensions for name, each in dim.columns.items()}
     for name, values in {**sections.fixed, **given, **sections.states}.items():
         first = values[0] if name in given or name in sections.states else values
-        if name in sections.solver.annotated_as_numbers and isinstance(first, str):
+        if isinstance(first, str) and _is_meant_as_a_number(sections.solver, name, first):
             if name in sections.places:
                 yield f"{sections.places[name]} {name} must be a number, not {shown(first)}."
         elif name in sections.solver.declared and values is not None:
@@ -35,6 +36,14 @@ def faults_of(sections: Sections) -> Iterator[str]:
             strict = name not in sections.solver.declaration.parameters
             if fault := _value_fault(name, sections.solver.declared[name], each, strict):
                 yield f"{sections.places.get(name, 'the default')} {name} {fault}"
+
+
+def _is_meant_as_a_number(solver: Description, name: str, text: str) -> bool:
+    """Such as "0.05" or 1/20, where the default is a float: times a whole number, text repeats."""
+    looks_it = type(solver.defaults.get(name)) is float and re.fullmatch(
+        r"[-+\d.,/%eE *^]*\d%?", text
+    )
+    return name in solver.annotated_as_numbers or bool(looks_it)
 
 
 def _unknown_names(sections: Sections) -> Iterator[str]:

@@ -141,7 +141,7 @@ class Admission:
 
 def _as_stored(labels: Array) -> Array:
     if labels.dtype.kind in "mM":
-        return labels.astype(f"{labels.dtype.kind}8[ns]").astype(np.int64)
+        return labels.astype(np.int64)
     return labels
 
 

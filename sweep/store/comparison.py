@@ -9,6 +9,7 @@ import numpy as np
 from sweep.contract import Status
 from sweep.plan.design import Design
 from sweep.plan.study import Study
+from sweep.store.late_code import changed_files
 from sweep.store.matching import Matching, match, with_stored_labels
 from sweep.store.record import Record
 from sweep.store.store import Store
@@ -25,7 +26,7 @@ class Comparison:
 
 def compare(store: Store, study: Study) -> Comparison:
     old, new = store.record, Record.of(study)
-    code = list(_code_changes(old, new))
+    code = [*_code_changes(old, new), *changed_files(store)]
     if _is_same_but_for_code(old, new):
         return Comparison(study, code, [])
     stored = store.design()

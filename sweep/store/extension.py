@@ -22,6 +22,7 @@ def carry_over(old: Store, new: Store, matching: Matching, disk: Disk) -> None:
         for dim in own.keys() & old.coordinates.keys() - new.coordinates.keys():
             labels = old.coordinates[dim]
             add_coordinate(new, dim, (dim,), labels.read_whole(), labels.attributes, disk)
+    new.late_code = old.late_code
     design = matching.design
     for chunk in range(len(new.status.tiling)):
         span = new.status.tiling.span(chunk)

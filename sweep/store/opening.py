@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import shutil
+import tempfile
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +24,7 @@ from sweep.store.lock import Lock
 from sweep.store.matching import Matching
 from sweep.store.provenance import with_event
 from sweep.store.record import Record
-from sweep.store.store import Store, is_ours
+from sweep.store.store import METADATA, Store, is_ours
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ def successor_of(path: Path) -> Path:
 
 
 def refuse_if_foreign(path: Path) -> None:
+    if Path.cwd().is_relative_to(path):
+        raise StoreError(
+            f"{path} holds the working directory, so it is never replaced. Use another --out."
+        )
     if os.path.lexists(path) and not is_ours(path) and (not path.is_dir() or any(path.iterdir())):
         raise StoreError(
             f"{path} exists, and is not a store that sweep wrote, so it is never replaced. "
@@ -79,17 +84,18 @@ class Opener:
         refuse_if_foreign(path)
         if self.intent.overwrite and is_ours(successor_of(path)):
             shutil.rmtree(successor_of(path))
+        event = "solved again for more outputs or states" if before else "created"
         if self.intent.overwrite or not is_ours(path):
-            event = "solved again for more outputs or states" if before else "created"
-            return Opened(self._build(path, study, dict(before or {}), event), study)
+            note = _rescue_foreign_entries(path) if is_ours(path) else ""
+            return Opened(self._build(path, study, dict(before or {}), event), study, note)
         store = Store.open(path)
         comparison = compare(store, study)
         code, study = comparison.changed_code, comparison.study
         if code or comparison.conflicts:
             if not store.counts()[Status.ok] and not store.foreign_entries():
-                return Opened(self._build(path, study, {}, "created"), study)
+                return Opened(self._build(path, study, dict(before or {}), event), study)
             if comparison.conflicts or not self.intent.accept_changed_code:
-                raise _refusal(path, comparison)
+                raise _refusal(path, comparison, is_successor=bool(before))
         if comparison.matching is None:
             self._resume(store, study, code)
             return Opened(store, study)
@@ -98,6 +104,8 @@ class Opener:
                 f"{path} also holds {', '.join(sorted(foreign))}, which sweep did not write and "
                 "can't extend. Move that out first, or use another --out."
             )
+        if comparison.asks_for_more and before:  # Its results were never the only ones.
+            return Opened(self._build(path, study, dict(before), event), study)
         if comparison.asks_for_more:
             successor = self.open(successor_of(path), study, store.attributes)
             note = (
@@ -133,6 +141,7 @@ class Opener:
         sizes = int(np.prod(store.status.array.shape)), study.design.size
         grown = "extended from {:,} to {:,} points".format(*sizes)
         event = grown if sizes[0] != sizes[1] else "laid out again for a changed spec"
+        store.late_code = [] if code else store.late_code
         source = store, matching, self._unsettled(code)
         full_event = f"{event}; {_acceptance(store, code)}" if code else event
         new = self._build(store.path, study, store.attributes, full_event, source)
@@ -149,7 +158,7 @@ class Opener:
         if code:
             event = _acceptance(store, code)
             store.attributes = with_event(self.attributes, store.attributes, event)
-            store.record = Record.of(study)
+            store.record, store.late_code = Record.of(study), []
         elif store.attributes["versions"] != self.attributes["versions"]:
             if store.counts()[Status.pending]:
                 store.attributes = with_event(self.attributes, store.attributes, "resumed")
@@ -182,9 +191,27 @@ def _acceptance(store: Store, code: list[str]) -> str:
     return f"accepted changed code ({'; '.join(code)}), keeping {kept:,} points from {fingerprint}"
 
 
-def _refusal(path: Path, comparison: Comparison) -> StoreError:
+def _rescue_foreign_entries(path: Path) -> str:
+    """Moves what a user has put in a store out of it, and says so."""
+    try:
+        names = Store.open(path).foreign_entries()
+    except StoreError:
+        names = {each.name for each in path.iterdir() if not (each / METADATA).exists()} - {
+            METADATA
+        }
+    if not names:
+        return ""
+    kept = Path(tempfile.mkdtemp(prefix=f"{path.name}.kept-", dir=path.parent))
+    for name in names:
+        (path / name).rename(kept / name)
+    return f"Moved {', '.join(sorted(names))}, which sweep did not write, to {kept}."
+
+
+def _refusal(path: Path, comparison: Comparison, is_successor: bool) -> StoreError:
     changes = "".join(f"\n  - {each}" for each in (*comparison.changed_code, *comparison.conflicts))
     ways = ["--out ANOTHER.zarr  keeps this store and starts another", "--overwrite  starts again"]
+    if is_successor:
+        ways[1] = f"delete {path.name}, an unfinished replacement; the store itself stays"
     if not comparison.conflicts:
         ways.append("--accept-changed-code  keeps the ok points, if the change can't affect them")
     return StoreError(

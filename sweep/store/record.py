@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sweep.loading.fingerprint import of_value
+from sweep.loading.live import of_value
 from sweep.plan.design import SCALARS
 from sweep.plan.study import Study
 

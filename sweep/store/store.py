@@ -9,7 +9,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,7 @@ class Store:
     outputs: dict[str, Variable]
     status: Variable
     generation: str  # It changes whenever data move.
+    late_code: list[list[str]] = field(default_factory=list)  # Path, relative path, digest.
 
     @classmethod
     def open(cls, path: Path) -> "Store":
@@ -71,9 +72,9 @@ class Store:
             depth = len(record.axes)
             outputs = {name: Variable(array, depth) for name, array in arrays("outputs").items()}
             status = Variable(ZarrArray.from_metadata(path / "status", state["status"]), depth)
-            coordinates = arrays("coordinates")
+            rest = state["generation"], state["late_code"]
             return cls(
-                path, record, state["dataset"], coordinates, outputs, status, state["generation"]
+                path, record, state["dataset"], arrays("coordinates"), outputs, status, *rest
             )
         except (KeyError, TypeError, ValueError):
             raise StoreError(
@@ -167,6 +168,7 @@ class Store:
             "format": FORMAT,
             "generation": self.generation,
             "record": self.record.as_json(),
+            "late_code": self.late_code,
             "dataset": self.attributes,
             "status": self.status.array.metadata(),
             "coordinates": {name: each.metadata() for name, each in self.coordinates.items()},

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sweep.contract import Status
 from sweep.plan.design import in_words
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.study import Study
+from sweep.store import late_code
 from sweep.store.admission import Admission
 from sweep.store.arrays import Damaged
 from sweep.store.causes import CauseTable
@@ -46,6 +47,11 @@ class Writer:
         self._held.append(piece)
         self._held_bytes += piece.nbytes
         return piece
+
+    def note_code(self, digests: Mapping[str, str]) -> None:
+        """Before any result of that code is added."""
+        if digests and late_code.note(self._store, digests):
+            self._store.publish(self._disk)
 
     def commit_if_due(self) -> None:
         if self._held_bytes > _MOST_HELD_BYTES or time.monotonic() >= self._due:

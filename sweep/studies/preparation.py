@@ -8,7 +8,7 @@ from sweep.execute.batches import Job
 from sweep.execute.introduction import Introduction, introduce
 from sweep.execute.process import SolverProcess
 from sweep.loading.load import refuse_while_importing
-from sweep.loading.origin import pickled
+from sweep.loading.pickling import pickled
 from sweep.plan.study import Study
 from sweep.spec.build import build, refuse_without_solver
 from sweep.spec.faults import Fault, Faults

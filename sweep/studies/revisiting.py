@@ -20,7 +20,9 @@ from sweep.execute.process import SolverProcess
 from sweep.execute.progress import say
 from sweep.loading.description import Description
 from sweep.loading.load import load
-from sweep.loading.origin import Origin, pickled
+from sweep.loading.origin import Origin
+from sweep.loading.pickling import pickled
+from sweep.loading.sources import Snapshot
 from sweep.plan.design import Array, Points, in_words, indices, without
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.study import Study
@@ -35,7 +37,7 @@ _RELATIVE_TOLERANCE = 1e-9  # Another processor or BLAS may round differently.
 
 def replay(store: Store, point: int, reference: str | None, debug: bool) -> Piece:
     """In this process, so that a debugger or a profiler sees the solver. Nothing is stored."""
-    loaded = load(Origin(_reference(store, reference), Path.cwd()))
+    loaded = load(Origin(_reference(store, reference), Path.cwd()), Snapshot({}))
     study = _study(store, loaded.describe())
     diagnoses = Diagnoses()
 

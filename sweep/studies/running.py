@@ -87,7 +87,9 @@ def run_study(
             raise refusal(_unwritable(path, error)) from None
         if opened.note:
             say(opened.note)
-        before = opened.store.counts()
+        if "replicate" in opened.study.design.dims and not opened.study.solver.takes_rng:
+            say("The solver takes no `rng`, so its replicates are not seeded, and may repeat.")
+        before, outputs = opened.store.counts(), set(opened.store.outputs)
         progress = Progress(before, show_progress and before[Status.pending] > 0)
         stop.deferred = True
         store, cause = opened.store, None
@@ -96,6 +98,8 @@ def run_study(
                 if before[Status.pending]:
                     writer = Writer(store, opened.study, lock, intent.durable)
                     cause = _solve(ready, opened, writer, resources, progress, stop)
+            if before[Status.ok] and (added := store.outputs.keys() - outputs):
+                say(f"The points of earlier runs have no value for {', '.join(sorted(added))}.")
             left = progress.counts[Status.pending]
             if left and stop.received:
                 raise Signalled(stop.received, f"Stopped with {left:,} points left. {_GO_ON}")
@@ -105,6 +109,8 @@ def run_study(
                 if note:
                     say(note)
         except OSError as error:
+            if not os.path.lexists(path):
+                raise Stopped(f"{path} was removed or moved during the run.") from None
             raise Stopped(f"{_unwritable(path, error)} {_GO_ON}") from None
         except (SpecError, StoreError) as error:
             if progress.counts == before:

@@ -159,3 +159,19 @@ def test_failures_at_the_first_points_stop_nothing_and_are_grouped(project):
     ]
     assert (cause["points"], cause["examples"][0]) == (950, {"i": 0})
     assert "raise ValueError" in cause["traceback"] and "sweep/solve" not in cause["traceback"]
+
+
+def test_a_closed_log_or_a_leftover_redirection_fails_no_other_point(project):
+    project.model("""
+        def model(i):
+            print("chatter")
+            if i == 1:
+                with open(os.devnull, "w") as sys.stdout:
+                    raise ValueError
+            return i
+    """)
+    project.spec("[grid]\ni = [0, 1, 2]")
+    driver = project.start("run", "study.toml", "--workers", 1)
+    driver.stderr.close()
+    driver.wait(60)
+    assert project.statuses() == ["ok", "error", "ok"]

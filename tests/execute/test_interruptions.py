@@ -191,3 +191,36 @@ def test_a_full_or_read_only_disk_stops_the_run_and_it_resumes(project):
     assert "is full" in done.stderr and "Read-only" in done.stderr
     assert "Traceback" not in done.stderr and "Solved 120" not in done.stdout
     assert collections.Counter(project.statuses()) == {"ok": 120}
+
+
+def test_a_result_cut_short_by_the_solvers_own_handler_is_not_kept(project):
+    project.model("""
+        def model(a):
+            stop = []
+            before = signal.signal(signal.SIGTERM, lambda *_: stop.append(1))
+            note(a)
+            while len(open("calls.log").readlines()) == 1 and not stop:
+                time.sleep(0.01)
+            signal.signal(signal.SIGTERM, before)
+            return "cut short" if stop else "whole"
+    """)
+    project.spec("[grid]\na = [1]")
+    driver = project.start()
+    project.wait_until(project.calls)
+    driver.children()[0].terminate()
+    assert driver.wait(30) == 0
+    assert project.open()["result"] == "whole"
+
+
+def test_a_signal_and_a_crash_are_handled_once_dask_has_taken_over(steady):
+    steady.spec("[grid]\na = { start = 1, stop = 100000, step = 1 }")
+    driver = steady.start("run", "study.toml", "--workers", 3)
+    steady.wait_until(lambda: len(steady.calls()) > 700)
+    driver.children()[0].kill()
+    steady.wait_until(lambda: len(steady.calls()) > 1000)
+    children = driver.children()
+    driver.send_signal(signal.SIGINT)
+    said = driver.communicate(timeout=20)[1]
+    assert driver.returncode == 75 and "Traceback" not in said and "did not start" not in said
+    steady.wait_until_gone(children)
+    assert assert_ok_points_are_right(steady) >= len(set(steady.calls())) - 4

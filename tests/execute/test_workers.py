@@ -31,7 +31,7 @@ def test_each_point_is_solved_once_on_a_cluster_that_opens_no_port(project):
         print("distributed" in sys.modules)
     """)  # fmt: skip
     done = project.sweep("watched.py", program=())
-    assert done.stdout == "True\n"
+    assert done.stdout == "True\n" and "did not start" not in done.stderr
     assert "/400 done, 0 failed" in done.stderr and "left" in done.stderr
     assert len(set(project.open()["result"].values)) == 3
     project.run()

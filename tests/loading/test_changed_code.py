@@ -3,7 +3,7 @@ import pytest
 
 import sweep
 from sweep import StoreError
-from sweep.loading.fingerprint import of_callable
+from sweep.loading.live import of_callable
 from sweep.loading.sources import Snapshot
 
 MODEL = """
@@ -81,7 +81,12 @@ UNUSED = 1
 class Firm:
     def profit(self, x): return x + 1
 def inner(x, power=2): return Firm().profit(x) ** power
-def model(a): return inner(a) * TABLE[2500] * 0.5
+class Scaled:
+    def __init__(self, f, k): self.__wrapped__, self.k = f, k
+    def __call__(self, x): return self.k * self.__wrapped__(x)
+size = Scaled(abs, 2)
+from scipy.stats import norm
+def model(a): return inner(size(a)) * TABLE[2500] * 0.5 * norm.cdf(a)
 """
 
 
@@ -92,6 +97,9 @@ def model(a): return inner(a) * TABLE[2500] * 0.5
         (CELL.replace("x + 1", "x - 1"), True),
         (CELL.replace("power=2", "power=3"), True),
         (CELL + "TABLE[2500] = 0", True),
+        (CELL + "inner.shift = 1", True),
+        (CELL.replace("Scaled(abs, 2)", "Scaled(abs, 3)"), True),
+        (CELL + "np.random.random()", False),
         (CELL.replace("UNUSED = 1", "\n\nUNUSED = 2  # moved"), False),
     ],
 )
@@ -99,6 +107,52 @@ def test_a_notebook_functions_fingerprint_follows_all_that_it_uses(edit, matters
     def fingerprint(source):
         cell = {"__name__": "__main__", "np": np}
         exec(source, cell)
-        return of_callable(cell["model"], Snapshot({}))
+        return of_callable(cell["model"], Snapshot({})).digests
 
     assert (fingerprint(edit) != fingerprint(CELL)) == matters
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def model(a, name='late'): return __import__(name).f(a)",
+        "import runpy\nf = runpy.run_path(__file__.replace('model', 'late'))['f']\n"
+        "def model(a): return f(a)",
+    ],
+)
+def test_a_module_that_no_import_statement_names_counts_too(project, source):
+    project.model(source)
+    project.write("late.py", "def f(a): return a")
+    sweep.run(project.spec("[grid]\na = [1]"), out=project.store)
+    project.write("late.py", "def f(a): return a  # A comment.")
+    sweep.run(project.spec("[grid]\na = [1, 2]"), out=project.store)
+    project.write("late.py", "def f(a): return -a")
+    with pytest.raises(StoreError, match=r"late\.py"):
+        sweep.run(project.spec("[grid]\na = [1, 2, 3]"), out=project.store)
+
+
+def test_numbas_cache_serves_no_kernel_of_an_edited_callee(project):
+    project.model("""
+        import numba
+        from callee import rate
+        @numba.njit(cache=True)
+        def model(a): return a * rate()
+    """)
+    for rate in (2, 3):
+        project.write("callee.py", f"import numba\n@numba.njit\ndef rate(): return {rate}")
+        assert sweep.run(project.spec("[fixed]\na = 5"))["result"] == 5 * rate
+
+
+def test_an_edit_that_the_solvers_own_processes_would_read_stops_the_run(project):
+    project.write("inner.py", "def f(a): return a")
+    project.model("""
+        import inner, multiprocessing
+        def model(a):
+            if a == 2:
+                os.system(f"echo 'def f(a): return -a' > {inner.__file__}")
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                return pool.apply(inner.f, [a])
+    """)
+    project.spec("[grid]\na = [1, 2]")
+    assert "inner.py was edited" in project.run("--workers", 1, code=75).stderr
+    assert project.statuses() == ["ok", "pending"]

@@ -96,3 +96,39 @@ def test_a_solver_that_cannot_be_loaded_is_refused_with_the_other_faults(
         sweep.run(spec, out=project.store)
     assert words in str(refusal.value)
     assert not os.path.lexists(project.store)
+
+
+def test_a_scripts_caches_and_changes_to_local_modules_reach_the_workers(project):
+    project.write("passed.py", "RATE = 1")
+    project.write("inside.py", "RATE = 1")
+    project.write("script.py", """
+        import functools, mpmath, sweep, passed, inside
+        passed.RATE, inside.RATE = 2, 3
+
+        @functools.cache
+        def factorial(n): return n * factorial(n - 1) if n else 1
+
+        @functools.singledispatch
+        def kind(x): return 0
+        kind.register(int, lambda x: 7)
+
+        class Firm:
+            @functools.cached_property
+            def size(self): return float(mpmath.sqrt(25))
+
+        def rate(module): return module.RATE
+
+        def model(a):
+            import inside
+            return rate(passed) * inside.RATE * factorial(a) * kind(a) * Firm().size
+
+        print(sweep.run(model, fixed={"a": 4})["result"].item() == model(4) == 5040)
+    """)  # fmt: skip
+    assert project.sweep("script.py", program=()).stdout == "True\n"
+
+
+def test_workers_do_not_share_a_copy_of_the_global_random_state():
+    from numpy.random import normal
+
+    draws = [sweep.run(lambda: normal())["result"].item() for _ in range(2)]
+    assert draws[0] != draws[1]

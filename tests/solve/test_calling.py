@@ -148,3 +148,12 @@ def test_streams_of_neighbouring_points_are_independent(draws):
     values = draws(grid={"a": range(4000)}).values
     assert abs(values.mean() - 0.5) < 0.02
     assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < 0.05
+
+
+def test_a_fixed_object_is_fresh_at_each_point(solve):
+    def model(a, pair):
+        pair[0][:] *= a
+        return pair[0][0]
+
+    stored = solve(model, grid={"a": [2, 3]}, fixed={"pair": (np.ones(1), None)})
+    assert stored["result"].values.tolist() == [2, 3]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import optimize
 
 import sweep
 from sweep import Output
@@ -110,6 +111,9 @@ def test_dates_label_an_output(solve):
         ({"y": 2**53 + 1}, "can't hold exactly"),
         ({"z": np.array([2**53 + 1])}, "can't hold exactly"),
         ({"z": [2**53 + 1, 0.5]}, "can't hold exactly"),
+        ({"y": fractions.Fraction(1, 10**400)}, "outside the range"),
+        ({"y": fractions.Fraction(2**60 + 1)}, "can't hold exactly"),
+        ({name: xr.DataArray([1], {"k": len(name)}, "t") for name in ("v", "ww")}, '"k"'),
         ({"y": 10**400}, "can't hold exactly"),
         ({"y": "text"}, "is text, but was float64"),
         ({"z": [1, "a"]}, "mixes text and numbers"),
@@ -159,3 +163,25 @@ def test_states_arrive_as_arrays_and_become_dimensions(solve):
     stored = solve(model, grid={"a": [1, 2]}, at={"x": [1, 2, 3], "z": [10, 20]})
     assert stored["v"].sel(a=2, x=3, z=10) == 26
     assert (stored["w"].dims, stored["status"].dims) == (("a", "z"), ("a",))
+
+
+def test_masked_values_stay_hidden_inside_a_list(solve):
+    stored = solve(**returning([np.ma.array([1.0, 2.0], mask=[False, True])]))
+    np.testing.assert_array_equal(stored["result"], [[[1, np.nan]]])
+
+
+def test_labels_that_the_store_has_no_type_for_are_kept_as_text(solve):
+    far = xr.DataArray([1], {"day": np.array(["2300-01-01"], "M8[s]")})
+    quarters = pd.Series([2], pd.period_range("2026Q1", periods=1, freq="Q", name="quarter"))
+    stored = solve(**returning({"far": far, "quarters": quarters}))
+    assert (stored["day"].item(), stored["quarter"].item()) == ("2300-01-01T00:00:00", "2026Q1")
+
+
+def test_scipys_result_is_stored_only_if_it_reports_success(solve):
+    def model(iterations):
+        options = {"maxiter": iterations}
+        return optimize.minimize(optimize.rosen, [0, 0], method="L-BFGS-B", options=options)
+
+    stored = solve(model, grid={"iterations": [1, 500]})
+    assert stored["status"].values.tolist() == [Status.not_converged, OK]
+    assert stored["x"].sel(iterations=500).values == pytest.approx([1, 1], abs=1e-4)

@@ -114,6 +114,7 @@ def test_every_fault_is_listed_with_a_likely_fix(study_of):
         ({"at": {"sigma": [1]}}, "Put it under [fixed] or [grid]"),
         ({"at": {"p": [-1]}}, "p must be > 0"),
         ({"fixed": {"sigma": "0.1"}}, "must be a number"),
+        ({"fixed": {"r": "1/20"}}, "must be a number"),
         ({"fixed": {"sigma": [0.1, 0.2]}}, "must be a number"),
         ({"fixed": {"where": "r > 0"}}, "Move it to the top"),
         ({"timeout": 5}, "Put it under [run]"),
@@ -222,3 +223,8 @@ def test_a_saltelli_sample_recovers_the_ishigami_indices(study_of):
     a, b, *mixed = (np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x)).reshape(-1, 5).T
     first_order = [np.mean(b * (each - a)) / np.var(a) for each in mixed]
     assert first_order == pytest.approx([0.3139, 0.4424, 0.0], abs=0.02)
+
+
+def test_the_levels_of_a_data_frames_index_may_be_parameters(study_of):
+    frame = pd.DataFrame({"sigma": [0.1], "lam": [1], "mu": [0.0]}).set_index(["sigma", "lam"])
+    assert table(study_of(model, cases=frame))["lam"] == [1]

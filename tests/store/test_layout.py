@@ -97,3 +97,10 @@ def test_a_million_failures_take_little_room(solve, project):
     solve(model, grid={"a": range(10**6)}, batch=10**5)
     assert len(solve.causes()) == 1
     assert sum(len(c) for path, c in project.files().items() if "_sweep" in path.parts) < 50_000
+
+
+def test_overwrite_moves_a_users_files_out_first(solve, tmp_path):
+    solve(model, grid={"a": [1]})
+    (solve.path / "NOTES.txt").write_text("precious")
+    solve(model, grid={"a": [2]}, intent=Intent(overwrite=True))
+    assert [file.read_text() for file in tmp_path.glob("*.kept-*/NOTES.txt")] == ["precious"]

@@ -1,0 +1,201 @@
+"""Digests of functions and values as they are in memory, with all that they use."""
+
+import contextlib
+import dis
+import functools
+import hashlib
+import itertools
+import random
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from sweep.contract import Declaration
+from sweep.loading.fingerprint import digest, of_modules
+from sweep.loading.pickling import shared_generator
+from sweep.loading.sources import Snapshot, is_local, locate
+
+_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, type(...))
+_LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_ATTR")
+_CLASS_BOOKKEEPING = ("__", "_abc_")
+
+
+def of_value(value: object) -> str:
+    return _Walk().digest(value)
+
+
+@dataclass(frozen=True)
+class Live:
+    digests: dict[str, str]
+    imports_inside: list[str]  # Local modules that its functions import when called.
+    holds_a_generator: bool
+
+
+def of_callable(function: Callable[..., Any], snapshot: Snapshot) -> Live:
+    """Digests of a live function and of each thing that it uses, as they are in memory now.
+
+    The rest of its script or notebook is left out, for the call to `sweep.run` is there.
+    """
+    walk = _Walk()
+    digests = {}
+    if isinstance(function, FunctionType) and _is_users(function):
+        walk.seen[id(function)] = function, "itself"
+        digests = {f"`{name}`": walk.digest(value) for name, value in walk.used_by(function)}
+        own = walk.own_code(function)
+    else:
+        own = [walk.digest(function), walk.digest(getattr(function, "__code__", None))]
+    digests["the function"] = digest(own, walk.digest(getattr(function, "__sweep__", None)))
+    imported = locate(walk.imported)
+    digests |= of_modules(snapshot.with_imports(imported), snapshot)
+    inside = sorted(name for name, path in imported.items() if path.endswith(".py"))
+    return Live(digests, inside, walk.met_a_generator)
+
+
+def _is_users(thing: object) -> bool:
+    name = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None)
+    if isinstance(thing, FunctionType):
+        name = thing.__globals__.get("__name__")  # `functools.wraps` overwrites `__module__`.
+    module = sys.modules.get(name or "")
+    if name == "__main__" or module is None:
+        return True
+    paths = [vars(module).get("__file__"), *vars(module).get("__path__", ())]
+    return any(isinstance(path, str) and is_local(path) for path in paths)
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    for instruction in dis.get_instructions(code):
+        yield instruction
+        if isinstance(instruction.argval, CodeType):
+            yield from _instructions(instruction.argval)
+
+
+class _Walk:
+    """Follows references from a value. Installed code counts by its name alone."""
+
+    def __init__(self) -> None:
+        self.seen: dict[int, tuple[object, str]] = {}
+        self.imported: list[str] = []
+        self.met_a_generator = False
+
+    def digest(self, value: object) -> str:
+        if type(value) in _ATOMS:
+            return digest(value)
+        if id(value) not in self.seen:
+            self.seen[id(value)] = value, "cycle"  # Holding the value keeps its id unique.
+            try:
+                content = self._content(value)
+            except Exception:  # Open files, locks, C handles: only their type can count.
+                content = None
+            self.seen[id(value)] = value, digest(type(value).__name__, content)
+        return self.seen[id(value)][1]
+
+    def own_code(self, function: FunctionType) -> list[str]:
+        attributes = {k: v for k, v in vars(function).items() if not k.startswith("__")}
+        parts = (function.__code__, function.__defaults__, function.__kwdefaults__, attributes)
+        return [self.digest(part) for part in parts]
+
+    def used_by(self, function: FunctionType) -> Iterator[tuple[str, object]]:
+        """Its closure and globals, and the attributes that it may read from local modules."""
+        code = function.__code__
+        used: dict[str, object] = {}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # Not assigned yet.
+                used[name] = cell.cell_contents
+        attributes = set()
+        for step in _instructions(code):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
+                used[step.argval] = function.__globals__[step.argval]
+            elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
+                attributes.add(step.argval)
+        for step in _instructions(code):
+            if step.opname == "IMPORT_NAME":
+                for package in ("", f"{function.__globals__.get('__package__')}."):
+                    module = (package + step.argval).rstrip(".")
+                    self.imported += [module, *(f"{module}.{name}" for name in attributes)]
+        # A module that is passed around, and not just read by attribute, counts whole.
+        steps = (step for step in _instructions(code) if step.opname != "EXTENDED_ARG")
+        passed = {
+            step.argval
+            for step, following in itertools.pairwise(steps)
+            if step.opname in _LOADS and following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
+        }
+        queue = sorted(used.items())
+        opened = set()
+        for name, value in queue:
+            if not isinstance(value, ModuleType) or name.rpartition(".")[2] in passed:
+                yield name, value
+                continue
+            yield name, self._module_name(value)
+            if _is_users(value) and value not in opened:
+                opened.add(value)
+                members = sorted(attributes & vars(value).keys())
+                queue += [(f"{name}.{member}", vars(value)[member]) for member in members]
+                if "__dict__" in attributes:
+                    yield f"{name}.__dict__", value
+
+    def _module_name(self, module: ModuleType) -> str:
+        if _is_users(module) and not (vars(module).get("__file__") or ".py").endswith(".py"):
+            self.imported.append(module.__name__)  # Compiled: its file stands for it.
+        return module.__name__
+
+    def _content(self, value: Any) -> object:
+        if isinstance(value, Declaration):
+            shapes = {k: (v.dims, str(v.dtype), v.fill) for k, v in value.outputs.items()}
+            return value.batch, value.version, sorted(value.requires), shapes
+        if isinstance(value, CodeType):
+            steps = [(s.opname, self.digest(s.argval)) for s in dis.get_instructions(value)]
+            arguments = value.co_varnames[: value.co_argcount + value.co_kwonlyargcount]
+            return steps, arguments, value.co_exceptiontable
+        if isinstance(value, ModuleType):
+            members = sorted(vars(value).items()) if _is_users(value) else []
+            public = [(k, self.digest(v)) for k, v in members if not k.startswith("__")]
+            return self._module_name(value), public
+        if shared_generator(value):
+            return None  # Its state is another at every start. SciPy's distributions hold it.
+        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+            self.met_a_generator = True
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        if type(value) in (list, tuple):
+            return [self.digest(item) for item in value]
+        if type(value) is dict:
+            return [(self.digest(key), self.digest(item)) for key, item in value.items()]
+        if isinstance(value, set | frozenset):
+            return sorted(self.digest(item) for item in value)
+        if type(value) is np.ndarray and not value.dtype.hasobject:
+            return value.dtype.descr, value.shape, hashlib.sha256(value.tobytes()).digest()
+        if isinstance(value, property | functools.cached_property):
+            return self.digest(value.fget if isinstance(value, property) else value.func)
+        for inner in ("py_func", "__wrapped__"):  # numba, functools.cache, staticmethod
+            if not _is_users(type(value)) and callable(getattr(value, inner, None)):
+                return self.digest(getattr(value, inner))
+        reduced = value.__reduce_ex__(4)
+        if isinstance(reduced, str):
+            return reduced
+        return [self.digest(list(part) if isinstance(part, Iterator) else part) for part in reduced]
+
+    def _function(self, function: FunctionType) -> object:
+        if _is_users(function):
+            used = [(name, self.digest(value)) for name, value in self.used_by(function)]
+            return self.own_code(function), used
+        if "registry" in vars(function):  # functools.singledispatch
+            return [(k.__qualname__, self.digest(v)) for k, v in vars(function)["registry"].items()]
+        # A library's decorator holds the user's function in its closure.
+        held = [self.digest(cell.cell_contents) for cell in function.__closure__ or ()]
+        return function.__qualname__, held
+
+    def _class(self, kind: type) -> object:
+        if not _is_users(kind):
+            return kind.__qualname__
+        members = [
+            (name, self.digest(member))
+            for name, member in sorted(vars(kind).items())
+            if not name.startswith(_CLASS_BOOKKEEPING) or isinstance(member, FunctionType)
+        ]
+        return kind.__qualname__, members, self.digest(kind.__bases__)

@@ -1,0 +1,112 @@
+"""Sending live functions and values to a solver's process."""
+
+import contextlib
+import functools
+import importlib
+import io
+import random
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from sweep.errors import SpecError
+from sweep.loading.sources import local_modules
+
+_CACHED = type(functools.cache(int))
+_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
+
+
+def pickled(value: object, what: str, by_value: bool) -> bytes:
+    """With `by_value`, what comes from local modules is copied and not imported again."""
+    file = io.BytesIO()
+    try:
+        with _local_modules_by_value() if by_value else contextlib.nullcontext():
+            _Pickler(file).dump(value)
+    except Exception as error:
+        raise SpecError(
+            f"{what} can't be sent to a worker process ({error}). Make such things inside the "
+            'solver, or put it in a file and name it as "model.py:function".'
+        ) from None
+    return file.getvalue()
+
+
+def shared_generator(value: object) -> Callable[[], object] | None:
+    """If `value` is the generator behind `random` or `numpy.random`: what finds a process's own."""
+    if value is _pythons_generator():
+        return _pythons_generator
+    return (
+        _numpys_generator
+        if "numpy.random" in sys.modules and value is _numpys_generator()
+        else None
+    )
+
+
+def _pythons_generator() -> object:
+    return getattr(random.random, "__self__")  # noqa: B009
+
+
+def _numpys_generator() -> object:
+    import numpy.random
+
+    return getattr(numpy.random.normal, "__self__")  # noqa: B009
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Also takes what `functools` makes, which scripts and notebooks are full of."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in _LOCKS:
+            return _new_lock, (type(value) is not type(threading.Lock()),)
+        if finder := shared_generator(value):  # A copy would repeat its draws in every process.
+            return finder, ()
+        if type(value) is _CACHED and _goes_by_value(value):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        if type(value) is FunctionType and "registry" in vars(value) and "dispatch" in vars(value):
+            registry = dict(vars(value)["registry"])
+            return (_dispatching, (registry,)) if _goes_by_value(value) else NotImplemented
+        if isinstance(value, ModuleType) and type(value) is not ModuleType:  # As mpmath is.
+            return importlib.import_module, (value.__name__,)
+        return super().reducer_override(value)
+
+
+def _goes_by_value(function: Any) -> bool:
+    module = function.__module__
+    if module == "__main__" or module in cloudpickle.list_registry_pickle_by_value():
+        return True
+    return getattr(sys.modules.get(module), function.__qualname__, None) is not function
+
+
+def _new_lock(reentrant: bool) -> object:
+    return threading.RLock() if reentrant else threading.Lock()
+
+
+def _cached(function: Callable[..., Any], settings: dict[str, Any]) -> object:
+    return functools.lru_cache(**settings)(function)
+
+
+def _dispatching(registry: dict[type, Callable[..., Any]]) -> object:
+    function = functools.singledispatch(registry[object])
+    for kind, each in registry.items():
+        function.register(kind, each)
+    return function
+
+
+@contextlib.contextmanager
+def _local_modules_by_value() -> Iterator[None]:
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules: list[ModuleType] = [
+        sys.modules[name]
+        for name, path in local_modules().items()
+        if path.endswith(".py") and name == sys.modules[name].__name__ and name not in registered
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
