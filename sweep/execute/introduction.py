@@ -13,6 +13,7 @@ from typing import Any
 from sweep.errors import SpecError
 from sweep.execute.process import Died, SolverProcess, in_words
 from sweep.execute.progress import say
+from sweep.loading import precision
 from sweep.loading.description import Description, name_of
 from sweep.loading.live import of_callable, of_value
 from sweep.loading.load import installed_solvers
@@ -74,7 +75,9 @@ def _introduce_live(
         )
     # It imports these itself, and would miss what has been set in them since they were loaded.
     altered = {each: sys.modules[each] for each in live.imports_inside if each in sys.modules}
-    origin = Origin(name, folder, pickled((function, {}), f"`{name}`", by_value=False))
+    content = pickled((function, {}), f"`{name}`", by_value=False)
+    origin = Origin(name, folder, content, precision=precision.current())
+    digests = live.digests | {f"the precision of {k}": str(v) for k, v in origin.precision.items()}
     with contextlib.suppress(SpecError, Died):
         found = _ask(origin, reference, threads, process)
         with contextlib.ExitStack() as unless_alike:
@@ -84,10 +87,14 @@ def _introduce_live(
                     del altered[each]
             if found.solver.fingerprint == live.digests and not altered:
                 unless_alike.pop_all()
-                return found
+                return _with_fingerprint(found, digests)
     content = pickled((function, altered), f"`{name}`", by_value=True)
-    found = _ask(Origin(name, folder, content, True), reference, threads, SolverProcess(threads))
-    digests = live.digests | {f"`{k}`": of_value(v) for k, v in altered.items()}
+    origin = dataclasses.replace(origin, pickled=content, by_value=True)
+    digests |= {f"`{each}`": of_value(module) for each, module in altered.items()}
+    return _with_fingerprint(_ask(origin, reference, threads, SolverProcess(threads)), digests)
+
+
+def _with_fingerprint(found: Introduction, digests: dict[str, str]) -> Introduction:
     return dataclasses.replace(found, solver=dataclasses.replace(found.solver, fingerprint=digests))
 
 

@@ -110,8 +110,10 @@ class Pool:
     def _solve(self, process: SolverProcess, points: Points) -> Outcome:
         was_used, process.is_used = process.is_used, True
         try:
-            *report, stop = process.ask("solve", points, timeout=self._job.timeout)
+            report, stop, is_spent = process.ask("solve", points, timeout=self._job.timeout)
             outcome = Outcome(*report)
+            if is_spent:
+                process.end()
             if not stop and not process.overdue:
                 return outcome
             process.end()

@@ -15,7 +15,7 @@ from typing import Any
 
 from sweep.contract import declaration_of
 from sweep.errors import SpecError
-from sweep.loading import fingerprint, live
+from sweep.loading import fingerprint, live, precision
 from sweep.loading.description import Description, describe, name_of
 from sweep.loading.origin import Origin
 from sweep.loading.sources import Snapshot, local_modules
@@ -79,6 +79,7 @@ def load(origin: Origin, snapshot: Snapshot) -> Loaded:
         if origin.pickled is not None:
             function, modules = pickle.loads(origin.pickled)
             sys.modules.update(modules)
+            precision.adopt(origin.precision)
             _publish_script_globals(function)
             return Loaded(function, origin, None, snapshot)
         module, attribute = _import(origin, snapshot)

@@ -21,6 +21,7 @@ class Origin:
     pickled: bytes | None = None  # A live function and modules for it; `reference` only names it.
     by_value: bool = False
     search_path: tuple[str, ...] = field(default_factory=_search_path)
+    precision: dict[str, Any] = field(default_factory=dict)
     sources: dict[str, bytes] = field(default_factory=dict)
 
 

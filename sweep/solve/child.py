@@ -1,6 +1,5 @@
 """The main loop of a solver's process. It answers one request at a time, over a socket pair."""
 
-import atexit
 import contextlib
 import faulthandler
 import fcntl
@@ -52,6 +51,7 @@ class Child:
         self._pid = os.getpid()
         self._began: float | None = None  # Set while a batch is in hand.
         self._stopped_by = 0
+        self._is_spent = False
         self._handled: set[int] = set()
         # Python notes each signal in this pipe, whoever handles it.
         self._signal_reader, self._signal_writer = os.pipe()
@@ -69,8 +69,8 @@ class Child:
             try:
                 request, *details = pickle.load(self._stream)
             except (EOFError, OSError, pickle.UnpicklingError):
-                atexit._run_exitfuncs()
-                self._exit(0)
+                self._began = None
+                sys.exit(0)  # In the ordinary way, so that the solver's own clean-up runs.
             try:
                 self._reply(getattr(self, request)(*details))
             except (SpecError, ExpressionError) as error:
@@ -108,6 +108,8 @@ class Child:
 
         def diagnose(error: BaseException) -> Cause:
             sys.stdout, sys.stderr = streams  # It may have failed with them redirected.
+            if isinstance(error, MemoryError):  # What it still holds could fail the next point.
+                self._watch.deadline, self._is_spent = -math.inf, True
             return diagnoses(error)
 
         streams, self._watch.diagnose = (sys.stdout, sys.stderr), diagnose
@@ -123,7 +125,8 @@ class Child:
         except SpecError as error:
             return error
         seconds = time.monotonic() - (self._began or 0)
-        return pieces, seconds, self.solving.calls.width, self._code.unlisted(), self._stopped_by
+        outcome = pieces, seconds, self.solving.calls.width, self._code.unlisted()
+        return outcome, self._stopped_by, self._is_spent
 
     def _taken_by_the_solver(self) -> int:
         """A request to stop that went to a handler other than ours, or 0."""

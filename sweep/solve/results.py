@@ -144,12 +144,14 @@ def _value(name: str, value: Any) -> Any:
     return Labelled(
         _array(name, value.values),
         tuple(dims.values()),
-        {dims[dim]: _labels(value[dim].values) for dim in dims if dim in value.coords},
+        {dims[dim]: _labels(value[dim]) for dim in dims if dim in value.coords},
         {key: str(value.attrs[key]) for key in ("units", "long_name") if key in value.attrs},
     )
 
 
-def _labels(values: Array) -> Array:
+def _labels(coordinate: Any) -> Array:
+    is_zoned = getattr(coordinate.dtype, "tz", None) is not None
+    values = np.array(list(coordinate.to_index()), object) if is_zoned else coordinate.values
     if values.dtype.kind in "mM":
         fine = values.astype(f"{values.dtype.kind}8[ns]")
         if np.array_equal(fine.astype(values.dtype), values):
@@ -207,7 +209,7 @@ def _item(name: str, item: Any) -> Any:
     if isinstance(item, numbers.Complex):
         return complex(item)
     raise Unstorable(
-        f'the output "{name}" is a {type(item).__name__}, which can\'t be stored. '
+        f'the output "{name}" has the type {type(item).__name__}, which can\'t be stored. '
         "Return numbers, text or arrays of them, or list the others under `outputs`."
     )
 

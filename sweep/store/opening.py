@@ -49,8 +49,8 @@ class Opened:
         old, matching = self.replaces
         if lost := lost_results(old, self.store, matching):
             return self.store, (
-                f"{lost:,} points that are ok in {old.path} failed this time, so it stays as it "
-                "was. Use --retry-failed, or move the new store over it yourself."
+                f"Points that are ok in {old.path} failed this time ({lost:,} of them), so it "
+                "stays as it was. Use --retry-failed, or move the new store over it yourself."
             )
         put_in_place(self.store.path, old.path)
         return Store.open(old.path), ""

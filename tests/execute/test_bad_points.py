@@ -175,3 +175,20 @@ def test_a_closed_log_or_a_leftover_redirection_fails_no_other_point(project):
     driver.stderr.close()
     driver.wait(60)
     assert project.statuses() == ["ok", "error", "ok"]
+
+
+def test_memory_that_one_point_exhausts_fails_no_other(project):
+    project.model("""
+        import resource
+        hoard = []
+        def model(i):
+            if i == 20:
+                used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+                resource.setrlimit(resource.RLIMIT_AS, (used + 2**28, -1))
+                while True:
+                    hoard.append(np.empty(2**25, "u1"))
+            return len(np.empty(2**26, "u1"))
+    """)
+    project.spec("[grid]\ni = { start = 0, stop = 40, step = 1 }")
+    project.run("--workers", 1, code=1)
+    assert project.statuses() == ["ok"] * 20 + ["error"] + ["ok"] * 20

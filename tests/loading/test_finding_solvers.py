@@ -132,3 +132,10 @@ def test_workers_do_not_share_a_copy_of_the_global_random_state():
 
     draws = [sweep.run(lambda: normal())["result"].item() for _ in range(2)]
     assert draws[0] != draws[1]
+
+
+def test_the_callers_precision_reaches_the_workers():
+    import mpmath
+
+    with mpmath.workdps(50):
+        assert sweep.run(lambda: float(mpmath.mpf(10) ** 30 + 1 - 10**30))["result"] == 1

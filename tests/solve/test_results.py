@@ -173,7 +173,9 @@ def test_masked_values_stay_hidden_inside_a_list(solve):
 def test_labels_that_the_store_has_no_type_for_are_kept_as_text(solve):
     far = xr.DataArray([1], {"day": np.array(["2300-01-01"], "M8[s]")})
     quarters = pd.Series([2], pd.period_range("2026Q1", periods=1, freq="Q", name="quarter"))
-    stored = solve(**returning({"far": far, "quarters": quarters}))
+    zoned = pd.Series([3], pd.date_range("2026-01-01", periods=1, tz="Asia/Tokyo", name="at"))
+    stored = solve(**returning({"far": far, "quarters": quarters, "zoned": zoned}))
+    assert stored["at"].item() == "2026-01-01 00:00:00+09:00"
     assert (stored["day"].item(), stored["quarter"].item()) == ("2300-01-01T00:00:00", "2026Q1")
 
 
