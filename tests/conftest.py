@@ -153,8 +153,8 @@ def study_of():
 def solved(study_of):
     """Solves a study in this process, into a real store, in batches of `batch` points."""
     from sweep.execute.backlog import Backlog
-    from sweep.solve.calling import Watch
     from sweep.solve.solving import Solving
+    from sweep.solve.watch import Watch
     from sweep.store import provenance
     from sweep.store.dataset import open_dataset
     from sweep.store.lock import Lock

@@ -12,7 +12,7 @@ import numpy as np
 from sweep.contract import Status
 from sweep.errors import SpecError, Stopped
 from sweep.execute.batches import Batch, Incident, Job, Outcome
-from sweep.execute.process import Died, SolverProcess, allow_descriptors_for, in_words
+from sweep.execute.process import Died, SolverProcess, in_words
 from sweep.plan.design import Points
 from sweep.plan.pieces import Cause
 
@@ -26,7 +26,6 @@ class Pool:
     def __init__(self, job: Job, size: int, loaded: SolverProcess | None = None) -> None:
         """`loaded` is a process that has imported the solver already."""
         self._job, self._size, self._loaded = job, size, loaded
-        allow_descriptors_for(size)
         self._room = threading.Semaphore(size)
         self._guard = threading.Lock()
         self._idle = [loaded] if loaded else []

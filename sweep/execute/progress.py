@@ -78,10 +78,13 @@ class Progress:
             self._next_line = now + min(now - self._began, _LONGEST_GAP)
 
     def close(self) -> None:
+        self._marks.append((time.monotonic(), self._done))
         if self._bar is not None:
-            self._marks.append((time.monotonic(), self._done))
             self._draw()
-            self._bar.close()
+            with contextlib.suppress(OSError):
+                self._bar.close()
+        elif self._shown:
+            say(self._line())
 
     def _draw(self) -> None:
         self._bar.n = self._done

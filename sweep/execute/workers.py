@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from sweep.execute.batches import Batch, Outcome
 from sweep.execute.pool import Pool
+from sweep.execute.process import allow_descriptors_for
 from sweep.execute.progress import say
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class LocalWorkers:
     """A pilot solves batches from the start. A cluster takes over if the work is worth one."""
 
     def __init__(self, pool: Pool, size: int) -> None:
+        allow_descriptors_for(size)
         self._pool, self._size = pool, size
         self._pilot = ThreadPoolExecutor(size, "sweep-pilot")
         self._cluster: LocalCluster | None = None

@@ -29,10 +29,10 @@ from sweep.loading.watching import CodeWatch
 from sweep.plan.design import Points
 from sweep.plan.pieces import Cause
 from sweep.solve import console
-from sweep.solve.calling import Watch
 from sweep.solve.failures import Diagnoses
 from sweep.solve.marker import STARTED, STOP_SIGNAL, Marker
 from sweep.solve.solving import Solving
+from sweep.solve.watch import Watch
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, STOP_SIGNAL)
 _LONGEST_UNREPORTED = 1.0  # Seconds of finished work that a batch may hold back.
@@ -69,7 +69,6 @@ class Child:
             try:
                 request, *details = pickle.load(self._stream)
             except (EOFError, OSError, pickle.UnpicklingError):
-                self._began = None
                 sys.exit(0)  # In the ordinary way, so that the solver's own clean-up runs.
             try:
                 self._reply(getattr(self, request)(*details))

@@ -1,5 +1,6 @@
 """Whatever a solver returns, as a flat mapping of values that the solver can no longer change."""
 
+import contextlib
 import dataclasses
 import decimal
 import enum
@@ -153,9 +154,10 @@ def _labels(coordinate: Any) -> Array:
     is_zoned = getattr(coordinate.dtype, "tz", None) is not None
     values = np.array(list(coordinate.to_index()), object) if is_zoned else coordinate.values
     if values.dtype.kind in "mM":
-        fine = values.astype(f"{values.dtype.kind}8[ns]")
-        if np.array_equal(fine.astype(values.dtype), values):
-            return fine
+        with contextlib.suppress(OverflowError):  # Older NumPy wraps around instead.
+            fine = values.astype(f"{values.dtype.kind}8[ns]")
+            if np.array_equal(fine.astype(values.dtype), values):
+                return fine
     if values.dtype.kind in "biufc":
         return values.copy()
     # Periods, intervals, zoned or distant dates: their text selects, and loses nothing.

@@ -13,7 +13,10 @@ from sweep.plan.design import Points, compact, indices, subset
 from sweep.plan.domain import Domain
 from sweep.plan.pieces import SKIPPED, Cause, Piece
 from sweep.plan.study import Study
-from sweep.solve.calling import WIDEST_CALL, BatchCalls, PointCalls, Watch
+from sweep.solve.batch_calls import BatchCalls
+from sweep.solve.point_calls import PointCalls
+from sweep.solve.watch import Watch
+from sweep.solve.widths import WIDEST_CALL
 
 
 class Solving:

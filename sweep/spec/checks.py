@@ -25,13 +25,14 @@ def faults_of(sections: Sections) -> Iterator[str]:
     yield from _misplaced_names(sections)
     yield from _reserved_names(sections)
     yield from _unset_names(sections)
+    solver = sections.solver
     given = {name: each for dim in sections.dimensions for name, each in dim.columns.items()}
     for name, values in {**sections.fixed, **given, **sections.states}.items():
         first = values[0] if name in given or name in sections.states else values
         if isinstance(first, str) and _is_meant_as_a_number(sections.solver, name, first):
             if name in sections.places:
                 yield f"{sections.places[name]} {name} must be a number, not {shown(first)}."
-        elif name in sections.solver.declared and values is not None:
+        elif name in solver.declared and not (values is None is solver.defaults.get(name, "")):
             each = values.tolist() if name in given or name in sections.states else [values]
             strict = name not in sections.solver.declaration.parameters
             if fault := _value_fault(name, sections.solver.declared[name], each, strict):

@@ -114,7 +114,9 @@ def checked(model: type[Model], written: Any, place: str, faults: Faults) -> Mod
 
 def sound_part(model: type[Model], written: Mapping[str, Any], place: str, faults: Faults) -> Model:
     """As `checked`, for a model of optional keys: those at fault are left out."""
-    sound = {k: v for k, v in written.items() if checked(model, {k: v}, place, faults)}
+    # In YAML, a section whose entries are all commented out is None.
+    given = {k: v for k, v in written.items() if v is not None or k not in model.model_fields}
+    sound = {k: v for k, v in given.items() if checked(model, {k: v}, place, faults)}
     return model.model_validate(sound)
 
 

@@ -49,6 +49,7 @@ class Lock:
             "pid": os.getpid(),
             "since": time.strftime("%Y-%m-%d %H:%M:%S"),
         }
+        self.seems_lost = False
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
@@ -133,7 +134,8 @@ class Lock:
     def _keep_renewing(self) -> None:
         while not self._released.wait(RENEWAL_SECONDS):
             with contextlib.suppress(OSError):
-                if self._is_held():
+                self.seems_lost = not self._is_held()
+                if not self.seems_lost:
                     self._renew()
 
 

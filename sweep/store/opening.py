@@ -196,9 +196,8 @@ def _rescue_foreign_entries(path: Path) -> str:
     try:
         names = Store.open(path).foreign_entries()
     except StoreError:
-        names = {each.name for each in path.iterdir() if not (each / METADATA).exists()} - {
-            METADATA
-        }
+        names = {each.name for each in path.iterdir() if not (each / METADATA).exists()}
+        names.discard(METADATA)
     if not names:
         return ""
     kept = Path(tempfile.mkdtemp(prefix=f"{path.name}.kept-", dir=path.parent))

@@ -27,7 +27,7 @@ Part = tuple[Piece, slice, Any]  # Some rows of a piece, and their places in a c
 
 class Writer:
     def __init__(self, store: Store, study: Study, lock: Lock, durable: bool) -> None:
-        self._store, self._study = store, study
+        self._store, self._study, self._lock = store, study, lock
         self._disk = store.disk(durable)
         self._disk.guard = lock.check
         self._admission = Admission(store, study, self._disk)
@@ -54,6 +54,8 @@ class Writer:
             self._store.publish(self._disk)
 
     def commit_if_due(self) -> None:
+        if self._lock.seems_lost:  # With long points, the next write may be hours away.
+            self._lock.check()
         if self._held_bytes > _MOST_HELD_BYTES or time.monotonic() >= self._due:
             self.commit()
 

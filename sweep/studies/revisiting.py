@@ -26,9 +26,9 @@ from sweep.loading.sources import Snapshot
 from sweep.plan.design import Array, Points, in_words, indices, without
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.study import Study
-from sweep.solve.calling import Watch
 from sweep.solve.failures import Diagnoses
 from sweep.solve.solving import Solving
+from sweep.solve.watch import Watch
 from sweep.store.record import is_opaque
 from sweep.store.store import Store
 

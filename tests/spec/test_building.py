@@ -58,7 +58,7 @@ def test_a_symbol_works_wherever_a_name_does(study_of, written, name):
     assert study_of(model, pins={written: 7}).design.fixed[name] == 7
 
 
-def test_derived_values_may_use_helpers_defaults_and_each_other(study_of):
+def test_derived_values_may_use_other_names_defaults_and_each_other(study_of):
     derived = {"mu": "r - gap", "gap": "k / 100"}
     assert table(study_of(model, grid={"k": [1, 2]}, derived=derived))["mu"] == [
         0.05 - 0.01,
@@ -114,6 +114,7 @@ def test_every_fault_is_listed_with_a_likely_fix(study_of):
         ({"at": {"sigma": [1]}}, "Put it under [fixed] or [grid]"),
         ({"at": {"p": [-1]}}, "p must be > 0"),
         ({"fixed": {"sigma": "0.1"}}, "must be a number"),
+        ({"fixed": {"sigma": None}, "grid": None}, "sigma must be a number"),
         ({"fixed": {"r": "1/20"}}, "must be a number"),
         ({"fixed": {"sigma": [0.1, 0.2]}}, "must be a number"),
         ({"fixed": {"where": "r > 0"}}, "Move it to the top"),

@@ -1,0 +1,124 @@
+"""Calling a plain solver, a point at a time."""
+
+import functools
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.plan.design import Points, subset
+from sweep.plan.pieces import Cause, Piece
+from sweep.plan.study import Study
+from sweep.solve import arguments, columns
+from sweep.solve.marker import FIRST, STARTED
+from sweep.solve.results import IMMUTABLE, Flattener, Unstorable
+from sweep.solve.streams import streams
+from sweep.solve.watch import Watch
+
+
+class PointCalls:
+    width = 1
+
+    def __init__(self, function: Callable[..., Any], study: Study, watch: Watch) -> None:
+        self._function, self._study, self._watch = function, study, watch
+        self._flatten = Flattener(study)
+        self._constants = arguments.constants(study)
+        self._copiers = {name: arguments.copier(each) for name, each in self._constants.items()}
+        self._points: Points = range(0)
+        self._records: list[Any] = []
+
+    def solve(self, points: Points, values: Mapping[str, Any]) -> None:
+        call, rows = self._bound(values, len(points))
+        self._points, self._records = points, []
+        watch, keep, flatten = self._watch, self._records.append, self._flatten
+        cells, clock, immutable = watch.cells, time.monotonic, IMMUTABLE.issuperset
+        numbers = points if isinstance(points, range) else points.tolist()
+        now = clock()
+        # All that a microsecond solver costs is in this loop.
+        for point, row in zip(numbers, rows, strict=False):
+            cells[STARTED] = now
+            cells[FIRST] = point
+            try:
+                result = call(*row)
+                kind = type(result)
+                if kind is dict and immutable(map(type, result.values())):
+                    keep(result.copy())
+                elif kind in IMMUTABLE or (kind is tuple and immutable(map(type, result))):
+                    keep(result)
+                else:
+                    keep(flatten(result))
+            except BaseException as error:
+                keep(watch.diagnose(error))
+            now = clock()
+            if now > watch.deadline:
+                break
+        cells[STARTED] = 0
+
+    def harvest(self) -> list[Piece]:
+        """The points finished since the last harvest. A signal handler may call it mid-solve."""
+        records, self._records = self._records, []
+        points = self._points[: len(records)]
+        kinds = set(map(type, records))
+        if piece := self._at_once(points, records, kinds):
+            return [piece]
+        failed = defaultdict(list)
+        if kinds - {dict}:
+            for row, record in enumerate(records):
+                record = records[row] = self._as_record(record)
+                if type(record) is Cause:
+                    failed[record].append(row)
+        pieces = [Piece(subset(points, np.array(rows)), cause=c) for c, rows in failed.items()]
+        if failed:
+            points = subset(points, np.array([type(record) is dict for record in records]))
+            records = [record for record in records if type(record) is dict]
+        if records:
+            pieces += columns.from_records(self._study, points, records)
+        return pieces
+
+    def _at_once(self, points: Points, records: list[Any], kinds: set[type]) -> Piece | None:
+        """Bare numbers and tuples become columns with no work for each point, if all are alike."""
+        try:
+            if kinds == {tuple}:
+                names = self._flatten.tuple_names(len(records[0]))
+                outputs = columns.stacked(records, {name: i for i, name in enumerate(names)})
+            elif kinds and kinds <= IMMUTABLE:
+                outputs = {self._flatten.sole_name: columns.stack(records)}
+            else:
+                return None
+            return Piece(points, columns.finish(self._study, points, outputs))
+        except Unstorable:
+            return None
+
+    def _as_record(self, record: Any) -> Any:
+        if type(record) is tuple:
+            try:
+                return dict(zip(self._flatten.tuple_names(len(record)), record, strict=True))
+            except Unstorable as error:
+                return self._watch.diagnose(error)
+        return {self._flatten.sole_name: record} if type(record) in IMMUTABLE else record
+
+    def _bound(
+        self, values: Mapping[str, Any], count: int
+    ) -> tuple[Callable[..., Any], Iterable[tuple[Any, ...]]]:
+        study = self._study
+        given: dict[str, Iterable[Any]] = {}
+        for name, value in self._constants.items():
+            given[name] = itertools.repeat(value)
+            if copier := self._copiers[name]:
+                given[name] = map(copier, given[name])
+        for name in study.arguments & study.design.varying:
+            given[name] = values[name].tolist()
+        if study.solver.takes_rng:
+            given["rng"] = streams(study, values, count)
+        if not given:
+            return self._function, itertools.repeat(())
+        leading = arguments.leading_names(self._function, given)
+        if len(leading) == len(given):
+            return self._function, zip(*(given[name] for name in leading), strict=False)
+        function = arguments.by_keyword(self._function, given)
+        rows = zip(*given.values(), strict=False)
+        keywords = map(dict, map(functools.partial(zip, given), rows))
+        return lambda row: function(**row), zip(keywords)
