@@ -22,11 +22,20 @@ def print_text(text: str) -> None:
     print(_CONTROL.sub(lambda found: repr(found[0])[1:-1], text))
 
 
+def _use_utf8() -> None:
+    """CSV and JSON are data, which a job's ASCII locale must not alter."""
+    output: Any = sys.stdout
+    output.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
 def print_json(content: Any) -> None:
+    _use_utf8()
     print(json.dumps(_for_json(content), indent=2, ensure_ascii=False))
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[Any]], format: Format) -> None:
+    if format is not Format.table:
+        _use_utf8()
     if format is Format.csv:
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(map(_for_csv, columns))

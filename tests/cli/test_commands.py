@@ -100,6 +100,8 @@ def test_show_prints_slices_in_which_text_stays_text(ran):
         {"a": 0, "y": None, "status": "error"},
         {"a": 1, "y": 1.0, "status": "ok"},
     ]
+    ascii_only = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    assert "σ" in ran.sweep("solvers", "investment", "--format", "csv", env=ascii_only).stdout
     assert "\x1b" not in ran.sweep("show", "study.zarr").stdout
 
 
