@@ -81,7 +81,8 @@ class SolverProcess:
     def _await_answer(self, timeout: float | None) -> None:
         pause = min(_POLL_SECONDS, timeout / 4) if timeout else _POLL_SECONDS
         while not self._readable.poll(1000 * pause):
-            if not self.is_alive:  # Something that it started may hold the socket open.
+            # Something that it started may hold the socket open; or it has only just answered.
+            if not self.is_alive and not self._readable.poll(0):
                 raise EOFError
             call = self.marker.call()
             if timeout and call and time.monotonic() - call.started > timeout:
