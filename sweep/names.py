@@ -77,12 +77,14 @@ class Names:
         matches = swapped or difflib.get_close_matches(written, folded, 1, cutoff)
         return folded[matches[0]] if matches else None
 
-    def hint(self, written: str) -> str:
-        """A sentence for an error message: the likely name, or else all of them."""
+    def hint(self, written: str, otherwise: str | None = None) -> str:
+        """A sentence for an error message: the likely name; failing that, by default, them all."""
         name = self.closest(written)
         if name is not None:
             symbol = next(iter(self._aliases[name]), "")
             return f'Did you mean "{name}"' + (f" ({symbol})?" if symbol else "?")
+        if otherwise is not None:
+            return otherwise
         return f"Choose from: {', '.join(self._aliases)}." if self._aliases else "There are none."
 
     def _only(self, matches: Callable[[str], bool]) -> str | None:

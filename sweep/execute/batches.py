@@ -3,9 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from sweep.contract import Status
 from sweep.loading.origin import Origin
 from sweep.plan.design import Points
 from sweep.plan.pieces import Cause, Piece
+
+# Failures that the solver did not report itself: they are retried, and can stop a run early.
+MISHAPS = (Status.error, Status.crashed, Status.timeout)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from sweep.contract import Status
 from sweep.errors import Stopped
 from sweep.execute.backlog import Backlog
-from sweep.execute.batches import Batch, Incident, Outcome
+from sweep.execute.batches import MISHAPS, Batch, Incident, Outcome
 from sweep.execute.pace import Pace
 from sweep.execute.progress import Progress
 from sweep.execute.sentry import Sentry
@@ -25,7 +25,6 @@ from sweep.store.writer import Writer
 _GRACE_SECONDS = 2.0
 _TICK_SECONDS = 0.05
 _PIECES_OF_A_SUSPECT_CALL = 8
-_RETRIED = (Status.error, Status.crashed, Status.timeout)
 
 
 class Dispatch:
@@ -101,7 +100,7 @@ class Dispatch:
             self._follow_up(batch, left, outcome.incident)
 
     def _settle(self, piece: Piece, batch: Batch) -> None:
-        if piece.status in _RETRIED and batch.tries < self._retries:
+        if piece.status in MISHAPS and batch.tries < self._retries:
             self._backlog.put_back(Batch(piece.points, batch.tries + 1))
             return
         piece = self._writer.add(piece)

@@ -4,6 +4,7 @@ import numpy as np
 
 from sweep.contract import FAILURES, Status
 from sweep.execute.backlog import Backlog
+from sweep.execute.batches import MISHAPS
 from sweep.plan.design import Array, indices, scattered
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.probing import reaching_the_solver
@@ -11,7 +12,6 @@ from sweep.plan.study import Study
 
 _SMALLEST_DESIGN = 100
 _PROBES, _FEWEST_PROBES = 32, 8
-_FAULTS = (Status.error, Status.crashed, Status.timeout)
 
 
 class Sentry:
@@ -27,7 +27,7 @@ class Sentry:
     def observe(self, piece: Piece) -> None:
         if not self._watching:
             return
-        if piece.status in _FAULTS and self.cause is None:
+        if piece.status in MISHAPS and self.cause is None:
             self.cause = piece.cause
             points, _ = reaching_the_solver(self._study, 4096)
             probes = np.union1d(points[scattered(len(points), _PROBES - 1)], points[-1:])

@@ -106,18 +106,18 @@ class _Walk:
             with contextlib.suppress(ValueError):  # Not assigned yet.
                 used[name] = cell.cell_contents
         attributes = set()
-        for step in _instructions(code):
+        steps = [step for step in _instructions(code) if step.opname != "EXTENDED_ARG"]
+        for step in steps:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
                 used[step.argval] = function.__globals__[step.argval]
             elif step.opname in ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM"):
                 attributes.add(step.argval)
-        for step in _instructions(code):
+        for step in steps:
             if step.opname == "IMPORT_NAME":
                 for package in ("", f"{function.__globals__.get('__package__')}."):
                     module = (package + step.argval).rstrip(".")
                     self.imported += [module, *(f"{module}.{name}" for name in attributes)]
         # A module that is passed around, and not just read by attribute, counts whole.
-        steps = (step for step in _instructions(code) if step.opname != "EXTENDED_ARG")
         passed = {
             step.argval
             for step, following in itertools.pairwise(steps)

@@ -33,10 +33,13 @@ class Loaded:
 
     def files_accounted_for(self) -> set[str]:
         """The local files that the fingerprint stands for. Ask before any point is solved."""
+        return set(self.snapshot.with_imports(self._modules()).values())
+
+    def _modules(self) -> dict[str, str]:
         modules = local_modules()
         if self.module is not None and self.module.__file__:
             modules[self.module.__name__] = self.module.__file__
-        return set(self.snapshot.with_imports(modules).values())
+        return modules
 
     def describe(self) -> Description:
         installed = self.module is not None and ":" not in self.origin.reference
@@ -47,11 +50,8 @@ class Loaded:
         elif installed and version is not None:
             digests = {"its version": f"{name} {version}"}
         else:
-            own = self.module.__name__
-            modules = local_modules() | (
-                {own: self.module.__file__} if self.module.__file__ else {}
-            )
-            modules = self.snapshot.with_imports(modules, own.partition(".")[0])
+            package = self.module.__name__.partition(".")[0]
+            modules = self.snapshot.with_imports(self._modules(), package)
             digests = fingerprint.of_modules(modules, self.snapshot)
             digests["the function's name"] = self.origin.reference.rpartition(":")[2]
         return describe(self.function, name, digests)
@@ -140,7 +140,7 @@ def _import_file(path: Path, snapshot: Snapshot) -> ModuleType:
     path = path.resolve()
     if not path.is_file() and str(path) not in snapshot.texts:
         beside = Names.of(sorted(each.name for each in path.parent.glob("*.py")))
-        hint = beside.hint(path.name) if beside.closest(path.name) else ""
+        hint = beside.hint(path.name, otherwise="")
         raise SpecError(f"the solver's file {path} does not exist. {hint}".strip())
     parts, root = [path.stem], path.parent
     while (root / "__init__.py").is_file() and root.name.isidentifier():

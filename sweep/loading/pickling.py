@@ -17,7 +17,7 @@ from sweep.errors import SpecError
 from sweep.loading.sources import local_modules
 
 _CACHED = type(functools.cache(int))
-_LOCKS = {type(threading.Lock()): threading.Lock, type(threading.RLock()): threading.RLock}
+_IS_REENTRANT = {type(threading.Lock()): False, type(threading.RLock()): True}
 
 
 def pickled(value: object, what: str, by_value: bool) -> bytes:
@@ -59,8 +59,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Also takes what `functools` makes, which scripts and notebooks are full of."""
 
     def reducer_override(self, value: Any) -> Any:
-        if type(value) in _LOCKS:
-            return _new_lock, (type(value) is not type(threading.Lock()),)
+        if type(value) in _IS_REENTRANT:
+            return _new_lock, (_IS_REENTRANT[type(value)],)
         if finder := shared_generator(value):  # A copy would repeat its draws in every process.
             return finder, ()
         if type(value) is _CACHED and _goes_by_value(value):

@@ -47,12 +47,12 @@ def without(points: Points, removed: Iterable[Points]) -> Points:
     return subset(points, kept)
 
 
-def scattered(size: int, count: int, seed: int = 0) -> NDArray[np.int64]:
+def scattered(size: int, count: int) -> NDArray[np.int64]:
     """One point from each of `count` equal stretches, so that no axis or corner is missed."""
     if count >= size:
         return np.arange(size, dtype=np.int64)
     edges = np.array([size * i // count for i in range(count + 1)])
-    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 def in_words(labels: Mapping[str, Any]) -> str:

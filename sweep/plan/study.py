@@ -1,10 +1,15 @@
 """A study: a design, and all else that decides what its points mean."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from sweep.loading.description import Description
 from sweep.plan.design import Array, Design
+
+
+def is_among(name: str, outputs: Collection[str] | None) -> bool:
+    """None asks for every output, and a name brings its error along."""
+    return outputs is None or name in outputs or name.removesuffix("_error") in outputs
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Study:
         return [name for name in self.solver.declaration.outputs if self.wants(name)]
 
     def wants(self, name: str) -> bool:
-        return self.outputs is None or bool({name, name.removesuffix("_error")} & {*self.outputs})
+        return is_among(name, self.outputs)
 
     @property
     def stored_states(self) -> dict[str, Array]:

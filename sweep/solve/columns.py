@@ -81,8 +81,7 @@ def finish(study: Study, points: Points, outputs: Mapping[str, Any]) -> dict[str
     """`outputs` holds each output with the points first."""
     for name in study.outputs or ():
         if name not in outputs:
-            others = Names.of(outputs)
-            hint = others.hint(name) if others.closest(name) else "Return it, or None for it."
+            hint = Names.of(outputs).hint(name, otherwise="Return it, or None for it.")
             raise Unstorable(f'`outputs` has "{name}", which the solver did not return. {hint}')
     if not outputs:
         raise Unstorable("the solver returned no outputs.")

@@ -57,11 +57,12 @@ class Flattener:
             raise Unstorable("the solver returned nothing. End it with `return`.")
         if type(result) is tuple:
             result = dict(zip(self.tuple_names(len(result)), result, strict=True))
-        elif _members(result) is None:
+        members = _members(result)
+        if members is None:
             own = getattr(result, "name", None) if _is_labelled(result) else None
-            result = {own if isinstance(own, str) else self.sole_name: result}
+            members = {own if isinstance(own, str) else self.sole_name: result}
         flat: dict[str, Any] = {}
-        self._add_members(result, "", flat, 0)
+        self._add_members(members, "", flat, 0)
         return flat
 
     def tuple_names(self, count: int) -> list[str]:
@@ -71,15 +72,17 @@ class Flattener:
             )
         return self._declared or [f"result_{i}" for i in range(count)]
 
-    def _add_members(self, parent: Any, prefix: str, flat: dict[str, Any], depth: int) -> None:
+    def _add_members(
+        self, members: Mapping[Any, Any], prefix: str, flat: dict[str, Any], depth: int
+    ) -> None:
         if depth > _DEEPEST:
             raise Unstorable(f'the output "{prefix[:-1]}" is nested too deeply.')
-        for key, value in (_members(parent) or {}).items():
+        for key, value in members.items():
             name = f"{prefix}{key}"
-            if type(value) not in IMMUTABLE and _members(value) is not None:
+            if type(value) not in IMMUTABLE and (inner := _members(value)) is not None:
                 wanted = self._study.outputs
                 if wanted is None or any(each.startswith(f"{name}_") for each in wanted):
-                    self._add_members(value, f"{name}_", flat, depth + 1)
+                    self._add_members(inner, f"{name}_", flat, depth + 1)
             elif name in flat:
                 raise Unstorable(f'two outputs would both be called "{name}". Rename one.')
             elif self._study.wants(name):

@@ -52,10 +52,7 @@ def _unknown_names(sections: Sections) -> Iterator[str]:
     if solver.takes_any_name:
         return
     unset = Names({n: solver.aliases(n) for n in solver.defaults if n not in sections.places})
-    descriptive = {
-        *sections.derived,
-        *(dim.name for dim in sections.dimensions if dim.kind == "zip"),
-    }
+    descriptive = set(sections.derived)
     for dim in sections.dimensions:
         if dim.kind in ("zip", "cases"):
             descriptive |= {n for n, each in dim.columns.items() if each.dtype == object}

@@ -69,8 +69,7 @@ def _distribution(dist: Any, **settings: Any) -> Quantile:
     kinds = stats.rv_continuous, stats.rv_discrete
     known = {name: each for name, each in vars(stats).items() if isinstance(each, kinds)}
     if not isinstance(dist, str) or dist not in known:
-        names = Names.of(known)
-        hint = names.hint(str(dist)) if names.closest(str(dist)) else 'Try "norm" or "lognorm".'
+        hint = Names.of(known).hint(str(dist), otherwise='Try "norm" or "lognorm".')
         raise Fault(f"has dist = {shown(dist)}, which scipy.stats lacks. {hint}")
     family = known[dist]
     discrete = isinstance(family, stats.rv_discrete)

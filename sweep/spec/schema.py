@@ -138,5 +138,5 @@ def _in_words(model: type[Table], detail: Mapping[str, Any], place: str) -> str:
     fault = f"{subject} must be {expected}, not {shown(given)}."
     if detail["type"] == "literal_error" and isinstance(given, str):
         choices = Names.of(expected.split('"')[1::2])
-        return f"{fault} {choices.hint(given)}" if choices.closest(given) else fault
+        return f"{fault} {choices.hint(given, otherwise='')}".rstrip()
     return fault

@@ -132,7 +132,7 @@ class ZarrArray:
             raw = np.frombuffer(VLenUTF8().encode(chunk.ravel()), np.uint8)
         else:
             raw = np.ascontiguousarray(chunk, self.dtype.newbyteorder("<"))
-        packed = blosc.compress(raw, b"lz4", 5, blosc.SHUFFLE)
+        packed = compressed(raw)
         disk.write(self.file(position), packed + _checksum(packed))
 
     def read_whole(self) -> Array:
@@ -158,6 +158,10 @@ class ZarrArray:
         sizes = [min(c, n - s) for c, n, s in zip(self.chunks, self.shape, starts, strict=True)]
         region = tuple(slice(s, s + size) for s, size in zip(starts, sizes, strict=True))
         return region, tuple(slice(size) for size in sizes)
+
+
+def compressed(values: Array) -> bytes:
+    return blosc.compress(values, b"lz4", 5, blosc.SHUFFLE)
 
 
 def checked(content: bytes, file: Path) -> bytes:

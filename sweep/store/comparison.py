@@ -8,11 +8,12 @@ import numpy as np
 
 from sweep.contract import Status
 from sweep.plan.design import Design
-from sweep.plan.study import Study
+from sweep.plan.study import Study, is_among
 from sweep.store.late_code import changed_files
 from sweep.store.matching import Matching, match, with_stored_labels
 from sweep.store.record import Record
 from sweep.store.store import Store
+from sweep.store.variables import CHUNK_POINTS
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,9 @@ def compare(store: Store, study: Study) -> Comparison:
 
 
 def _more_outputs(old: Record, new: Record) -> bool:
-    if old.outputs is None or new.outputs is None:
+    if new.outputs is None:
         return old.outputs is not None
-    return any(not {name, name.removesuffix("_error")} & {*old.outputs} for name in new.outputs)
+    return not all(is_among(name, old.outputs) for name in new.outputs)
 
 
 def _is_same_but_for_code(old: Record, new: Record) -> bool:
@@ -83,10 +84,9 @@ def _formula_changes(old: Record, new: Record, inputs: set[str]) -> Iterator[str
 
 
 def _dropped(store: Store, new: Record) -> Iterator[str]:
-    if new.outputs is not None:
-        for name in store.outputs:
-            if name not in new.outputs and name.removesuffix("_error") not in new.outputs:
-                yield f'the stored output "{name}" is no longer asked for'
+    for name in store.outputs:
+        if not is_among(name, new.outputs):
+            yield f'the stored output "{name}" is no longer asked for'
     for name, values in store.record.states.items():
         if name in store.coordinates and (lost := set(values) - set(new.states.get(name, ()))):
             yield f"[at] {name} no longer has the stored value {min(lost)!r}"
@@ -95,8 +95,8 @@ def _dropped(store: Store, new: Record) -> Iterator[str]:
 def _newly_excluded(store: Store, design: Design, matching: Matching) -> list[str]:
     if design.where is None:
         return []
-    for start in range(0, design.size, 2**19):
-        points = range(start, min(start + 2**19, design.size))
+    for start in range(0, design.size, CHUNK_POINTS):
+        points = range(start, min(start + CHUNK_POINTS, design.size))
         included = design.included(design.values(points, design.where.names), len(points))
         codes = store.status.take(matching.stored_points(points)[~included])
         if np.any(codes == Status.ok.value):

@@ -142,10 +142,9 @@ class Store:
     def require_every_chunk(self) -> None:
         """Zarr reads a lost chunk as NaN, which would pass for a result."""
         present = {name: set(variable.written()) for name, variable in self.outputs.items()}
-        for name, variable in self.outputs.items():
-            if len(present[name]) == len(variable.tiling):
-                continue
-            for chunk, codes in self.statuses():
+        partial = {k: v for k, v in self.outputs.items() if len(present[k]) != len(v.tiling)}
+        for chunk, codes in self.statuses() if partial else ():
+            for name, variable in partial.items():
                 for needed in self.chunks_with_results(variable, chunk, codes):
                     if needed not in present[name] and not variable.file(needed).exists():
                         raise Damaged(variable.file(needed), "missing")

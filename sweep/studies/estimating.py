@@ -5,14 +5,13 @@ import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
-from numcodecs import blosc
-
 from sweep.contract import FAILURES, Status
 from sweep.execute.batches import Batch, Outcome
 from sweep.execute.pool import Pool
 from sweep.plan.design import scattered
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.probing import reaching_the_solver
+from sweep.store.arrays import compressed
 from sweep.studies.preparation import Prepared
 
 LONGEST_POINT = 5.0
@@ -72,6 +71,6 @@ def _stored_bytes(piece: Piece) -> int:
         if column.data.dtype == object:
             total += sum(map(len, column.data.flat))
         elif column.data.size:
-            packed = blosc.compress(column.data.copy(), b"lz4", 5, blosc.SHUFFLE)
+            packed = compressed(column.data.copy())
             total += min(len(packed), column.data.nbytes)
     return total
