@@ -68,7 +68,7 @@ def spot_check(store: Store, count: int, reference: str | None) -> tuple[int, li
     differences: list[str] = []
     with contextlib.closing(introduction.process):
         study = _study(store, introduction.solver)
-        timeout = json.loads(store.attributes["spec"]).get("run", {}).get("timeout")
+        timeout = (json.loads(store.attributes["spec"]).get("run") or {}).get("timeout")
         job = Job(introduction.origin, pickled(study, "a fixed value", False), timeout)
         with contextlib.closing(Pool(job, 1, introduction.process)) as pool:
             while len(points):

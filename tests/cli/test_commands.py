@@ -155,3 +155,10 @@ def test_a_terminal_gets_a_bar(project):
     drawn = os.read(screen, 10**5).decode()
     os.close(screen), os.close(terminal)
     assert re.search(r"100%\|.+\| 4/4 done, 1 failed, [\d.]+/s, 0.0 s left", drawn)
+
+
+def test_verify_solves_a_sample_of_a_spec_whose_run_section_is_empty(project):
+    project.model(MODEL)
+    spec = project.write("study.yaml", "solver: model.py:model\ngrid:\n  a: [1]\nrun:\n")
+    sweep.run(spec, out=project.store)
+    assert "0 differences" in project.sweep("verify", "study.zarr", "--sample", 1).stdout
