@@ -23,8 +23,9 @@ def model(a, b=1):
 def assert_ok_points_are_right(project):
     stored = project.open()
     is_ok = stored["status"] == 1
-    assert ((stored["y"] == stored["a"] + 1000 * stored["b"]) | ~is_ok).all()
-    assert ((stored["path"] == stored["a"]) | ~is_ok).all()
+    if is_ok.any():  # A kill before the first result leaves a store with no outputs yet.
+        assert ((stored["y"] == stored["a"] + 1000 * stored["b"]) | ~is_ok).all()
+        assert ((stored["path"] == stored["a"]) | ~is_ok).all()
     assert set(project.statuses()) <= {"ok", "pending"}
     return int(is_ok.sum())
 
