@@ -85,6 +85,7 @@ class Keys(Table):
 
     solver: Any = None
     outputs: Annotated[Words, Field(min_length=1)] | None = None
+    inputs: Words = []
     where: str | None = None
     replicates: Count | None = None
     seed: Annotated[Whole, Field(ge=0)] = 0
