@@ -4,6 +4,8 @@ import math
 import re
 from typing import Any
 
+from sweep.files.exports import escaped
+
 # Some spreadsheets split at semicolons or tabs, and some readers trim spaces.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
 
@@ -17,8 +19,10 @@ def cell(value: Any) -> str:
     return "" if value is None else _text(str(value))
 
 
+def quoted(text: str) -> str:
+    """A cell that is marked as text, whatever it looks like."""
+    return '"' + escaped(text).replace('"', '""') + '"'
+
+
 def _text(text: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would run it as a formula."""
-    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
-        text = f"'{text}"
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return quoted(text) if _NEEDS_QUOTES.search(text) else escaped(text)

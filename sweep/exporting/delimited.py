@@ -1,5 +1,6 @@
 """Tidy CSV. Each label is turned into text once for a block, and not once for each row."""
 
+from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy as np
@@ -7,9 +8,12 @@ import orjson
 import xarray as xr
 
 from sweep.analysis.rows import STATUS_NAMES, Block, Rows
-from sweep.exporting.cells import cell
+from sweep.exporting.cells import cell, quoted
 from sweep.exporting.tidy import tidy_rows
+from sweep.expressions import literals
+from sweep.files.exports import passes_for_a_value
 from sweep.plan.design import Array
+from sweep.plan.objects import STANDS_FOR
 
 _CELLS_AT_ONCE = 2**18
 
@@ -27,9 +31,10 @@ def _lines(rows: Rows, block: Block) -> bytes:
     for field, values in zip(rows.fields, block.values, strict=True):
         if field.name == "status":
             codes = values.ravel()[:1] if all_ok else values.ravel()
-            cells = _cells(STATUS_NAMES)[codes].reshape(() if all_ok else values.shape)
+            cells = _cells(STATUS_NAMES, _text)[codes].reshape(() if all_ok else values.shape)
         else:
-            cells = _cells(values.ravel()).reshape(values.shape)
+            is_text = not field.is_output and not field.variable.attrs.get(STANDS_FOR)
+            cells = _cells(values.ravel(), _label if is_text else _text).reshape(values.shape)
         if field.is_output and not all_ok:
             cells = np.where(block.is_ok, cells, np.array(b"", object))
         if columns and np.broadcast(columns[-1], cells).size * 8 <= count:
@@ -39,10 +44,10 @@ def _lines(rows: Rows, block: Block) -> bytes:
     return b"\n".join(map(b",".join, lines)) + b"\n"
 
 
-def _cells(values: Array) -> Array:
+def _cells(values: Array, write: Callable[[str], bytes]) -> Array:
     if values.dtype.kind not in "biuf":
         texts = (values if values.dtype == object else values.astype(str)).tolist()
-        known = {text: _text(str(text)) for text in set(texts)}
+        known = {text: write(str(text)) for text in set(texts)}
         return np.fromiter(map(known.__getitem__, texts), object, len(texts))
     # orjson finds the shortest digits that give a float back, ten times as fast as `repr`.
     wide = {"b": np.uint8, "i": np.int64, "u": np.uint64, "f": np.float64}[values.dtype.kind]
@@ -52,6 +57,13 @@ def _cells(values: Array) -> Array:
         cells[np.isnan(values)] = b""
         cells[values == np.inf], cells[values == -np.inf] = b"Inf", b"-Inf"
     return cells
+
+
+def _label(text: str) -> bytes:
+    """In quotes if it would come back from a case table as something other than this text."""
+    if passes_for_a_value(text) or literals.read(literals.PYTHON, text) is not text:
+        return quoted(text).encode(errors="backslashreplace")
+    return _text(text)
 
 
 def _text(text: str) -> bytes:

@@ -45,6 +45,12 @@ class Expression:
         return evaluate(self._tree, values)
 
     @property
+    def texts(self) -> frozenset[str]:
+        """The quoted texts in it."""
+        values = (node.value for node in walk(self._tree) if node.kind == "literal")
+        return frozenset(value for value in values if isinstance(value, str))
+
+    @property
     def may_be_condition(self) -> bool:
         return may_be_condition(self._tree)
 

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from sweep.expressions.functions import ARITHMETIC, COMPARISONS, FUNCTIONS, SIGNS, Array
+from sweep.expressions.literals import units_of
+from sweep.expressions.objects import holds_objects, object_column, operand
 from sweep.expressions.tree import ExpressionError, Node, names_in, render
 
 CONSTANTS: Mapping[str, float] = MappingProxyType({"pi": math.pi, "e": math.e, "inf": math.inf})
@@ -46,20 +48,76 @@ def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
     columns = {name: np.broadcast_to(array, shape).flatten() for name, array in used.items()}
     with np.errstate(all="ignore"):
         result = _value(tree, _Points(columns, math.prod(shape)))
+    if holds_objects(result):
+        raise ExpressionError(
+            f"`{render(tree)}` is a number at some points and not at others. Compare it, or give "
+            "the others a number, as in `0 if x == 'auto' else x`."
+        )
     return result.reshape(shape) if shape else result.item()
 
 
 def _as_array(name: str, value: Any) -> Array:
+    if holds_objects(value):
+        return _operands(name, value)
+    if not isinstance(value, int | float | str) and type(value) is not np.ndarray:
+        if units_of(value) and not hasattr(value, "attrs"):
+            raise _has_units(name)
+        if not hasattr(value, "__len__") and np.asarray(value).dtype.kind not in _DTYPES:
+            return _operands(name, object_column([value]), value is None).reshape(())
     array = np.asarray(value)
     kind = array.dtype.kind
     if kind in _DTYPES and not (kind == "u" and (array >= 2**63).any()):
         return array.astype(_DTYPES[kind], copy=False)
     if kind in "OUT" and all(isinstance(item, str) for item in array.flat):
         return array.astype(object, copy=False)
-    raise ExpressionError(
+    raise _unusable(name)
+
+
+def _operands(name: str, column: Array, is_mixed: bool = False) -> Array:
+    """Numbers, or text, or a column that is still marked as holding both."""
+    items = [operand(value) for value in column.flat]
+    if None in items:
+        raise _has_units(name) if units_of(column.flat[items.index(None)]) else _unusable(name)
+    kinds = _kinds(column)
+    if is_mixed or (str in kinds and len(kinds) > 1):
+        return np.array(items, object).astype(column.dtype).reshape(column.shape)
+    return np.array(items, object if str in kinds else _numeric(kinds)).reshape(column.shape)
+
+
+def _kinds(column: Array) -> frozenset[type]:
+    metadata: Any = column.dtype.metadata
+    return metadata["kinds"]
+
+
+def _numeric(kinds: frozenset[type]) -> type:
+    return float if float in kinds else bool if kinds == {bool} else np.int64
+
+
+def _unusable(name: str) -> ExpressionError:
+    return ExpressionError(
         f"`{name}` can't be used in an expression. Give it a number (below 9.2e18 if whole), "
         "true or false, or text at every point."
     )
+
+
+def _has_units(name: str) -> ExpressionError:
+    return ExpressionError(
+        f"`{name}` has units, which a formula would drop. Give it as a plain number, or do this "
+        "calculation in the solver."
+    )
+
+
+def _narrowed(array: Array, to_text: bool, node: Node) -> Array:
+    """The part of a mixed column that an operation meets must be all text or all numbers."""
+    if not holds_objects(array):
+        return array
+    for item in array:
+        if isinstance(item, str) != to_text:
+            raise ExpressionError(
+                f"`{render(node)}` meets {item!r}, where {'text' if to_text else 'a number'} is "
+                f"needed. Test for that value first, as in `x == {item!r} or x < 1`."
+            )
+    return np.array(array.tolist(), object if to_text else _numeric(_kinds(array)))
 
 
 def _value(node: Node, points: _Points) -> Array:
@@ -94,7 +152,7 @@ def _value(node: Node, points: _Points) -> Array:
 
 
 def _number(node: Node, points: _Points) -> Array:
-    array = _value(node, points)
+    array = _narrowed(_value(node, points), False, node)
     if array.dtype == object:
         raise ExpressionError(
             f"`{render(node)}` is text, where a number or a condition is needed. Text can only "
@@ -131,12 +189,20 @@ def _power(node: Node, points: _Points) -> Array:
 
 
 def _compare(symbol: str, left: Array, right: Array, node: Node) -> Array:
+    if symbol in ("==", "!=") and (holds_objects(left) or holds_objects(right)):
+        return COMPARISONS[symbol](left.astype(object), right.astype(object))
+    left, right = _alike(left, right, node)
     if (left.dtype == object) != (right.dtype == object):
         raise ExpressionError(
             f"`{render(node)}` compares text with a number. Put quotes round text, and none "
             "round numbers."
         )
     return COMPARISONS[symbol](left, right)
+
+
+def _alike(one: Array, other: Array, node: Node) -> tuple[Array, Array]:
+    is_text = any(each.dtype == object and not holds_objects(each) for each in (one, other))
+    return _narrowed(one, is_text, node), _narrowed(other, is_text, node)
 
 
 def _chain(node: Node, points: _Points) -> Array:
@@ -170,6 +236,7 @@ def _choose(node: Node, points: _Points) -> Array:
     taken = _number(node.parts[0], points) != 0
     yes = _value(node.parts[1], points.where(taken))
     no = _value(node.parts[2], points.where(~taken))
+    yes, no = _alike(yes, no, node)
     if (yes.dtype == object) != (no.dtype == object):
         raise ExpressionError(
             f"`{render(node)}` gives text in one branch and a number in the other. Make both text "

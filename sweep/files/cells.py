@@ -13,7 +13,7 @@ TRUTHS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero
 TRUTHS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False)
 
 ERROR = re.compile(r"#(?:[A-ZÀ-Ü¡¿/0_]{3,}[!?]|N/[AD]|NV|##+)|Err:\d{3}")
-_MISSING = re.compile(r"n\.?/?a\.?|[-+]?nan|null|none|missing", re.IGNORECASE)
+MISSING = re.compile(r"n\.?/?a\.?|<na>|[-+]?nan|null|none|missing|\.", re.IGNORECASE)
 DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T][\d:.]+)?"
     r"|\d\d?(?:-|\. ?)[^\W\d]{3,4}\.?|[^\W\d]{3}[- ]\d\d"
@@ -27,6 +27,14 @@ _SPACES = re.compile(f"[{_SPACE}]")
 
 class Stored(str):
     """A number that a workbook held as a number, so that its point can only be a decimal point."""
+
+
+class Quoted(str):
+    """A cell that an export put in quotes to show that it is text, exactly as it stands."""
+
+
+class Bare(str):
+    """NA with no quotes, in a file whose text has them: a missing value, as R writes it."""
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -60,7 +68,7 @@ def is_value(cell: str) -> bool:
 
 def is_wordy(cell: str) -> bool:
     """Whether text could be a name, unlike n/a, a date, 1/3 or (%)."""
-    return any(map(str.isalpha, cell)) and not (_MISSING.fullmatch(cell) or DATE.fullmatch(cell))
+    return any(map(str.isalpha, cell)) and not (MISSING.fullmatch(cell) or DATE.fullmatch(cell))
 
 
 def marks(cell: str) -> list[str]:

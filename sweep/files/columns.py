@@ -2,27 +2,17 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 from sweep.errors import SpecError
-from sweep.files.cells import (
-    CURRENCY,
-    DATE,
-    ERROR,
-    TRUTHS,
-    Stored,
-    as_typed,
-    is_number,
-    is_wordy,
-    marks,
-    number,
-)
+from sweep.files.cells import CURRENCY, Bare, Quoted, Stored, as_typed, is_number, marks, number
+from sweep.files.meanings import Meaning, Reading, has_codes, meaning_of
+from sweep.files.packed import Packed
 from sweep.files.rows import Rows, show
 
-_CODE = re.compile(r"\n0\d+\n")
 _NOT_PLAIN = re.compile(r"[^-+0-9.,eE\n]")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -30,8 +20,10 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 @dataclass(frozen=True)
 class Column:
     name: str
-    cells: Sequence[str]
+    cells: Packed[str]
     rows: Rows
+    reading: Reading
+    is_export: bool = False
 
     def fault(self, cell: str, message: str) -> SpecError:
         line = self.rows.lines[self.cells.index(cell) - len(self.cells)]
@@ -41,96 +33,92 @@ class Column:
     @cached_property
     def joined(self) -> str:
         """Every cell between line ends: one search of this stands in for a million."""
-        return "\n" + "\n".join(self.cells) + "\n"
+        return "\n".join(["", *map("\n".join, self.cells.blocks()), ""])
 
     @cached_property
+    def meaning(self) -> Meaning:
+        is_quoted = self.is_export and any(type(cell) is Quoted for cell in self.cells)
+        if not is_quoted and not has_codes(self.joined) and self.plain(".") is not None:
+            return Meaning(float, {})
+        return meaning_of(self.cells, self.joined, self.reading, self.is_export, self.fault)
+
+    @property
     def kind(self) -> type:
-        """`float` for numbers, whole or not; otherwise `bool` or `str`."""
-        if not _CODE.search(self.joined) and self.plain(".") is not None:
-            return float
-        filled = list(filter(None, self.cells))
-        others = [cell for cell in filled if not is_number(cell)]
-        if broken := next(filter(ERROR.fullmatch, others), None):
-            raise self.fault(broken, "a spreadsheet's error. Mend the formula, or type a value.")
-        numbers = len(filled) - len(others)
-        if numbers and _CODE.search(self.joined) and not re.search("[.,%]", self.joined):
-            return str
-        if not others:
-            return float
-        truths = sum(cell.lower() in TRUTHS for cell in others)
-        if truths == len(filled):
-            return bool
-        if numbers or truths:
-            self._check_strays(others, numbers, truths)
-        return str
-
-    def _check_strays(self, others: list[str], numbers: int, truths: int) -> None:
-        """Labels may be numerals here and there, but only where words are in the majority."""
-        words = [cell for cell in others if cell.lower() not in TRUTHS]
-        if sum(map(is_wordy, words)) > numbers + truths:
-            return
-        if truths > numbers:
-            stray = next(cell for cell in self.cells if cell and cell.lower() not in TRUTHS)
-            raise self.fault(stray, "among true and false. Write TRUE or FALSE.")
-        if DATE.fullmatch(others[0]):
-            raise self.fault(
-                others[0],
-                "a date among numbers, as a spreadsheet makes of 1.5 or 1/2. Format the cell as "
-                "a number and type it again.",
-            )
-        raise self.fault(
-            others[0],
-            "which is not a number, among numbers. Correct it, empty the cell or delete the row. "
-            "If the column holds labels, start each with a letter.",
-        )
+        return self.meaning.kind
 
     @cached_property
-    def _plain_values(self) -> list[Any] | None:
+    def numbers(self) -> "Column":
+        """This column with all but its numbers emptied."""
+        if self.kind is float and not self.meaning.special:
+            return self
+        has_some = self.kind in (float, object)
+        cells = (cell if has_some and self._is_number(cell) else "" for cell in self.cells)
+        return Column(self.name, Packed(cells), self.rows, Reading())
+
+    def _is_number(self, cell: str) -> bool:
+        is_word = self.kind is object and (type(cell) is Quoted or cell in self.reading.words)
+        return not is_word and is_number(cell)
+
+    @cached_property
+    def _plain_values(self) -> Sequence[Any] | None:
         if _NOT_PLAIN.search(self.joined) or self.joined.count("\n") != len(self.cells) + 1:
             return None
-        cells = self.joined[1:-1].replace(",", ".").split("\n")
+        # Numbers at the edge of the range are left to the careful path.
+        if re.search(r"[eE][-+]?\d{3}", self.joined) or max(map(len, self.cells)) > 200:
+            return None
+        values = Packed[Any]()
         try:
-            values = [
-                None if not cell else int(cell) if cell.lstrip("+-").isdigit() else float(cell)
-                for cell in cells
-            ]
+            for block in self.cells.blocks():
+                values.extend(
+                    None if not cell else int(cell) if cell.lstrip("+-").isdigit() else float(cell)
+                    for cell in "\n".join(block).replace(",", ".").split("\n")
+                )
         except ValueError:
             return None
-        # Numbers at the edge of the range are left to the careful path.
-        extreme = re.search(r"[eE][-+]?\d{3}", self.joined) or max(map(len, cells)) > 200
-        return None if extreme else values
+        return values
 
-    def plain(self, mark: str) -> list[Any] | None:
+    def plain(self, mark: str) -> Sequence[Any] | None:
         """The quick way, for bare numbers that use no mark but this one."""
         return None if ("," if mark == "." else ".") in self.joined else self._plain_values
 
     @cached_property
     def mark(self) -> str | None:
-        """The decimal mark that this column's own numbers prove."""
-        if self.kind is float and ("." in self.joined or "," in self.joined):
+        """The decimal mark that the numbers of a column of them prove."""
+        if "." in self.joined or "," in self.joined:
             for cell in self.cells:
                 if not isinstance(cell, Stored) and len(possible := marks(cell)) == 1:
                     return possible[0]
         return None
 
-    def grouped(self, mark: str) -> list[str]:
+    def grouped(self, mark: str) -> Iterator[str]:
         """The numbers that, under this decimal mark, use the other one between thousands."""
         other = "," if mark == "." else "."
-        if self.kind is not float or other not in self.joined:
-            return []
-        return [cell for cell in self.cells if other in cell and not isinstance(cell, Stored)]
+        cells = self.cells if other in self.joined else ()
+        return (cell for cell in cells if other in cell and not isinstance(cell, Stored))
 
-    def values(self, mark: str | None) -> list[Any]:
-        if self.kind is str:
-            return [as_typed(cell) or None for cell in self.cells]
-        if self.kind is bool:
-            return [TRUTHS.get(cell.lower()) for cell in self.cells]
+    def values(self, mark: str | None) -> Sequence[Any]:
+        if self.numbers is self:
+            return self._as_numbers(mark)
+        special = self.meaning.special
+
+        def value(cell: str, number: Any) -> Any:
+            if type(cell) is Quoted:
+                return str.__str__(cell)
+            if type(cell) is Bare and self.reading.has_default:
+                return None
+            if number is not None or cell in special:
+                return special.get(cell, number)
+            return (str.__str__(cell) if self.is_export else as_typed(cell)) or None
+
+        return Packed(map(value, self.cells, self.numbers._as_numbers(mark)))
+
+    def _as_numbers(self, mark: str | None) -> Sequence[Any]:
         if mark and (quick := self.plain(mark)) is not None:
             return quick
         if len(symbols := list(dict.fromkeys(CURRENCY.findall(self.joined)))) > 1:
             culprit = next(cell for cell in self.cells if symbols[1] in cell)
             raise self.fault(culprit, f"among amounts in {symbols[0]}. Use one currency.")
-        values = [self._number(cell, mark) if cell else None for cell in self.cells]
+        values = Packed(self._number(cell, mark) if cell else None for cell in self.cells)
         if "%" in self.joined:
             for cell, value in zip(self.cells, values, strict=True):
                 if value and 1 < abs(value) < math.inf and "%" not in cell:
@@ -158,14 +146,17 @@ class Column:
         return value
 
 
-def read_columns(columns: list[Column], decimal: str | None, usual: str | None) -> list[list[Any]]:
+def read_columns(
+    columns: list[Column], decimal: str | None, usual: str | None
+) -> list[Sequence[Any]]:
     """Each column's values. `usual` is the mark that the kind of file implies, if any."""
-    proven = {column.mark for column in columns} - {None}
+    numeric = [column.numbers for column in columns]
+    proven = {column.mark for column in numeric} - {None}
     shared = next(iter(proven)) if len(proven) == 1 else None
 
     @cache
     def groups_thousands(mark: str) -> bool:
-        return any(marks(cell) == [mark] for column in columns for cell in column.grouped(mark))
+        return any(marks(cell) == [mark] for column in numeric for cell in column.grouped(mark))
 
     def mark(column: Column) -> str | None:
         if "," not in column.joined and "." not in column.joined:
@@ -179,4 +170,4 @@ def read_columns(columns: list[Column], decimal: str | None, usual: str | None) 
         doubtful = likely and any(len(marks(cell)) == 2 for cell in column.grouped(likely))
         return None if likely and doubtful and not groups_thousands(likely) else likely
 
-    return [column.values(mark(column)) for column in columns]
+    return [column.values(mark(column.numbers)) for column in columns]

@@ -6,40 +6,52 @@ import re
 from itertools import islice
 from pathlib import Path
 
+from sweep.contract import Status
 from sweep.errors import SpecError
-from sweep.files.cells import BLANK, is_number
-from sweep.files.limits import MAX_CELLS
+from sweep.files.cells import BLANK, Bare, Quoted, is_number
+from sweep.files.limits import MAX_CELLS, MAX_ROWS
 from sweep.files.rows import SAMPLE, Rows
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SEPARATORS = "\t;,|"
 # The separator of a file with one column: a character that text never holds.
 NO_SEPARATOR = "\x01"
+_QUOTED, _BARE = "\x02", "\x03"
+# A header with `status`, over a row with one, neither in quotes: as `sweep export` writes them.
+_EXPORT = re.compile(
+    rf"(?:[^\n]*,)?status(?:,[^\n]*)?\n"
+    rf"(?:[^\n\"]|\"[^\"]*+\")*?\b(?:{'|'.join(Status.__members__)})(?:[,\n]|$)"
+)
 
 
 def read_rows(text: str, path: Path) -> Rows:
     if declared := _DECLARED.match(text):
         text = text[declared.end() - 1 :]
-    separator = declared[1] if declared and declared[1] != '"' else _separator(text, path)
+    is_export = bool(_EXPORT.match(text))
+    if declared and declared[1] != '"':
+        separator = declared[1]
+    else:
+        separator = "," if is_export else _separator(text, path)
     if text.count(separator) + text.count("\n") > MAX_CELLS:
         raise SpecError(f"{path}: the file is over the limit of {MAX_CELLS:,} cells. Split it.")
+    if text.count("\n") > MAX_ROWS + SAMPLE:
+        raise SpecError(f"{path}: the file is over the limit of {MAX_ROWS:,} rows. Split it.")
     if separator == " ":
         # numpy's "# " before its header would count as a column.
         text = re.sub(r"^# +", "", text)
-    elif '" ' in text:
-        # Strict reading is what catches an unclosed quote, but it balks at padding after one.
-        text = re.sub(rf'(?m)(?<!")" +(?={re.escape(separator)}|$)', '"', text)
-    last_line = text.rstrip().rpartition("\n")[2]
-    rows = Rows(str(path), [], [], separator, quoted=last_line.startswith('"'))
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
-    line = 1
+    text = _marked(text, separator, is_export)
+    last_line = text[-1_000_000:].rstrip().rpartition("\n")[2]
+    rows = Rows(str(path), separator=separator, quoted=last_line.startswith('"'))
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    line, has_marks = 1, _QUOTED in text or _BARE in text
     try:
         for raw in reader:
             row = [cell.strip(BLANK) for cell in raw]
             if any(row):
-                rows.cells.append(row)
+                rows.cells.append([*map(_unmarked, row)] if has_marks else row)
                 rows.lines.append(line)
-            if reader.line_num > line and _swallows_rows(raw, separator):
+            if reader.line_num > line and not is_export and _swallows_rows(raw, separator):
                 raise csv.Error
             line = reader.line_num + 1
     except csv.Error:
@@ -51,14 +63,42 @@ def read_rows(text: str, path: Path) -> Rows:
     return rows
 
 
+def _marked(text: str, separator: str, is_export: bool) -> str:
+    """With marks for what quotes tell, which the `csv` module does not pass on."""
+    start, end = rf"(?<![^\n{re.escape(separator)}])", rf"(?![^\n{re.escape(separator)}])"
+    has_bare = text.startswith('"') and "NA" in text and separator != " "
+    # Strict reading is what catches an unclosed quote, but it balks at padding after one.
+    is_padded = '" ' in text and separator != " "
+    if not (has_bare or is_padded or (is_export and '"' in text)):
+        return text
+
+    def marked(match: re.Match[str]) -> str:
+        inner = match[1]
+        if inner is None:
+            return _BARE if has_bare else match[0]
+        # A list needs its quotes for its commas, so there they do not show that it is text.
+        is_text = is_export and not (inner[:1] in "[({" and inner[-1:] in "])}" and "," in inner)
+        return f'"{_QUOTED}{inner}{_QUOTED}"' if is_text else f'"{inner}"'
+
+    return re.sub(rf'{start}(?: *"((?:[^"]++|"")*+)" *|NA){end}', marked, text)
+
+
+def _unmarked(cell: str) -> str:
+    if cell.startswith(_QUOTED):
+        return Quoted(cell[1:-1])
+    return Bare("NA") if cell == _BARE else cell
+
+
 def _swallows_rows(row: list[str], separator: str) -> bool:
-    """Whether two stray quotes have made one cell of what are really several rows."""
-    return any(
-        "\n" in cell
-        and cell.count(separator) >= max(len(row) - 1, 1) * cell.count("\n")
-        and any(map(is_number, re.split(f"[\n{re.escape(separator)}]", cell)))
-        for cell in row
-    )
+    """Whether two stray quotes have made one cell of what are really several rows.
+
+    Without them, each line would be a whole row, with its numbers in the same columns.
+    """
+    if "\n" in row[-1] or any('"' in cell or f"{separator} " in cell for cell in row):
+        return False
+    lines = separator.join(row).split("\n")
+    first, *others = ([is_number(cell) for cell in line.split(separator)] for line in lines)
+    return len(first) == len(row) and any(first) and all(each == first for each in others)
 
 
 def _separator(text: str, path: Path) -> str:

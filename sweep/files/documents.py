@@ -14,6 +14,7 @@ _QUOTED = re.compile(
     r'''(?P<text>"""[\s\S]*?"""|"(?:[^"\\\n]|\\.)*+"|(?<!\w)'[^'\n]*')|(?<!\w)#.*'''
 )
 _ODD_SPACE = re.compile(rf"{_QUOTED.pattern}|(?P<odd>[\u00a0\u2009\u202f\u3000{INVISIBLE}])")
+_JOINERS = "\u200c\u200d"
 _WINDOWS_PATH = re.compile(r"(?<!\\)\\[^\\\"ux].*\.(?:csv|tsv|txt|xlsx|py)\b", re.IGNORECASE)
 _NUMBER_LIST = re.compile(r"\[[-+\d.,%eE\s]*\]")
 
@@ -50,6 +51,10 @@ def _without_comments(text: str) -> str:
 
 def _plain_space(match: re.Match[str]) -> str:
     if not match["odd"]:
+        return match[0]
+    # In emoji, Persian and the scripts of India, a joiner is part of the word.
+    before = match.string[match.start() - 1 : match.start()]
+    if match["odd"] in _JOINERS and before >= "\u0600" and before.isprintable():
         return match[0]
     return "" if match["odd"] in INVISIBLE else " "
 

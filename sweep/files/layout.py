@@ -3,8 +3,8 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from itertools import islice, pairwise
 from typing import Any
 
 from sweep.errors import SpecError
@@ -19,8 +19,11 @@ _TOTAL = re.compile(
 _MEAN = re.compile(r"(?:mean|average|avg|mittelwert|durchschnitt|moyenne|media):?", re.IGNORECASE)
 
 
-def find_header(rows: Rows) -> tuple[int, list[str]]:
-    """The header's place among the rows, and its cells, lined up with the columns below."""
+def find_header(rows: Rows, is_known: Callable[[str], bool]) -> tuple[int, list[str]]:
+    """The header's place among the rows, and its cells, lined up with the columns below.
+
+    `is_known` tells whether a cell names a parameter.
+    """
     top = rows.cells[:SAMPLE]
     if not top:
         raise SpecError(f"{rows.source}: every cell is empty. Check that the cases were saved.")
@@ -33,11 +36,12 @@ def find_header(rows: Rows) -> tuple[int, list[str]]:
         is_names = _is_names([cell for cell in row if cell.lower() != "inf"])
         if not is_names and _is_case(top, i, width):
             break
-        if is_names and not _is_title(rows, i):
+        if is_names and not _is_title(rows, i, is_known):
             if _lacks_row_names(rows, i):
                 return i, ["", *row]
             if _extent(row) >= width and _count(row) >= _count(top[-1]) // 2:
-                _check_text_header(rows, i)
+                if not any(map(is_known, row)):
+                    _check_text_header(rows, i)
                 return i, row
             candidates.append(i)
     if not candidates:
@@ -75,13 +79,15 @@ def _is_case(top: list[list[str]], i: int, width: int) -> bool:
     return i > 0 and _is_names(top[i - 1]) and _count(top[i - 1]) >= max(2, _count(row))
 
 
-def _is_title(rows: Rows, i: int) -> bool:
+def _is_title(rows: Rows, i: int, is_known: Callable[[str], bool]) -> bool:
     """Whether the row reads as prose or stands apart, and a header over numbers follows it."""
     top = rows.cells[:SAMPLE]
     below = next((k for k in range(i + 1, len(top)) if not _is_names(top[k])), 0)
     if not i + 1 < below < i + 10:
         return False
     header, first = top[below - 1], top[below]
+    if sum(map(is_known, top[i])) > sum(map(is_known, header)):
+        return False
     apart = rows.lines[below - 1] - rows.lines[i] > below - 1 - i
     # Rows of text above the first number may just as well be cases with gaps or numeral labels.
     full = _extent(header) >= max(_extent(top[i]), _extent(first))
@@ -131,16 +137,15 @@ def _lacks_row_names(rows: Rows, i: int) -> bool:
 
 
 def check_widths(rows: Rows, start: int, header: list[str]) -> None:
-    named = _extent(header)
-    for i in range(start, len(rows.cells)):
-        row = rows.cells[i]
+    named, usual = _extent(header), len(rows.cells[start])
+    for i, row in enumerate(islice(rows.cells, start, None), start):
         if len(row) == len(header):
             continue
         short = len(row) < named
         long = any(row[len(header) :])
         if rows.separator == "," and len(row) > len(header):
             # A decimal comma pushes cells to the right, even if the last of them is empty.
-            long = long or len(row) > len(rows.cells[start]) or "." not in "".join(row)
+            long = long or len(row) > usual or "." not in "".join(row)
         if not rows.separator or not (short or long):
             continue
         if short and _count(row) == 1 and not is_value(row[0]):
@@ -155,40 +160,56 @@ def check_widths(rows: Rows, start: int, header: list[str]) -> None:
         )
 
 
-def check_notes(rows: Rows, start: int, first: Sequence[str], width: int) -> None:
-    """Refuse totals, footnotes and rows commented out, going by the `first` column."""
+def check_notes(rows: Rows, start: int, first: Sequence[str], width: int, is_read: bool) -> None:
+    """Refuse totals, footnotes and rows commented out, going by the `first` column.
+
+    If that `is_read` by the solver, "sum" in it may well be a value.
+    """
     marked = [i for i, cell in enumerate(first) if cell[:1] == "#" and not ERROR.fullmatch(cell)]
     if 0 < len(marked) < len(first):
         raise _not_a_case(rows, start + marked[0], first[marked[0]], "a comment")
-    for i, cell in enumerate(first, start):
-        if i > start and cell[:1].isalpha() and _TOTAL.fullmatch(cell):
+    for i, (cell, row) in enumerate(
+        zip(first, islice(rows.cells, start, None), strict=True), start
+    ):
+        if i > start and not is_read and cell[:1].isalpha() and _TOTAL.fullmatch(cell):
             raise _not_a_case(rows, i, cell, "a totals row")
-        if width > 1 and cell and _count(rows.cells[i]) == 1 and not is_value(cell):
+        if width > 1 and cell and _count(row) == 1 and not is_value(cell):
             # A lone word is a case that takes every default, unless it is set apart at the end.
-            apart = i == len(rows.cells) - 1 and rows.lines[i] > rows.lines[i - 1] + 1
+            apart = i == len(rows.cells) - 1 and rows.gap_above(i)
             if apart or re.search(r"[\s:*†]", cell):
                 raise _not_a_case(rows, i, cell, "a note")
 
 
-def check_last_row(rows: Rows, columns: list[list[Any]]) -> None:
-    """Refuse a last row that sums or averages the others, and has some other sign of doing so."""
+def check_last_row(rows: Rows, columns: list[Sequence[Any]], optional: list[bool]) -> None:
+    """Refuse a last row that sums or averages the others, and has some other sign of doing so.
+
+    An `optional` column has a default, so its empty cell is no such sign.
+    """
     above = len(columns[0]) - 1
-    numeric = [c for c in columns if type(c[-1]) in (int, float) and any(c[:-1])]
+    numeric = [c for c in columns if type(c[-1]) in (int, float) and any(islice(c, above))]
     numeric = [c for c in numeric if abs(c[-1]) != math.inf]
     if above < 2 or not numeric:
         return
     averaged = any(map(_MEAN.fullmatch, rows.cells[-1]))
     try:
-        sums = [sum(filter(None, c[:-1])) / (above if averaged else 1) for c in numeric]
-    except OverflowError:
+        sums = [sum(filter(None, islice(c, above))) / (above if averaged else 1) for c in numeric]
+    except (OverflowError, TypeError):  # It has words among its numbers.
         return
     tolerance = 0.01 if averaged else 1e-9
     adds_up = [
         math.isclose(c[-1], s, rel_tol=tolerance) for c, s in zip(numeric, sums, strict=True)
     ]
-    unlabelled = any(c[-1] is None and None not in c[:-1] for c in columns)
-    apart = rows.lines[-1] - rows.lines[-2] > rows.lines[-2] - rows.lines[-3]
-    if all(adds_up) and (averaged or unlabelled or apart or min(above - 1, len(numeric)) >= 2):
+    if not all(adds_up):
+        return
+    is_named = averaged or any(map(_TOTAL.fullmatch, rows.cells[-1]))
+    unlabelled = any(
+        c[-1] is None and not has_default and None not in islice(c, above)
+        for c, has_default in zip(columns, optional, strict=True)
+    )
+    apart = rows.gap_above(len(rows.cells) - 1) > rows.gap_above(len(rows.cells) - 2)
+    # Round numbers add up by chance, as 1, 2, 3, 6 do. Two columns of long ones don't.
+    long = sum(len(f"{abs(c[-1]):.11e}"[:13].rstrip("0")) > 3 for c in numeric)
+    if is_named or unlabelled or apart or min(above - 1, long) >= 2:
         raise rows.fault(
             rows.lines[-1],
             f"this looks like a totals row: it is the {'mean' if averaged else 'sum'} of the rows "

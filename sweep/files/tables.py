@@ -1,17 +1,21 @@
 """A file of cases as named, typed columns."""
 
 import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from functools import cache
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
 from sweep.errors import SpecError
-from sweep.files import delimited, layout, workbook
+from sweep.files import delimited, exports, layout, workbook
 from sweep.files.cells import as_typed
 from sweep.files.columns import Column, read_columns
 from sweep.files.decoding import INVISIBLE, decode, read_bytes
 from sweep.files.limits import MAX_CELLS, MAX_TABLE_MEGABYTES
+from sweep.files.meanings import Reading
+from sweep.files.packed import BLOCK, Packed
 from sweep.files.rows import Rows, show
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -21,16 +25,25 @@ _UNNAMED = re.compile(r"Unnamed: \d+|\.\.\.1")
 
 @dataclass(frozen=True)
 class Table:
-    """Each column is all numbers, all bools or all text, with None for an empty cell."""
+    """An empty or missing cell is None. Only the column of a parameter can mix types."""
 
-    columns: dict[str, list[int | float | bool | str | None]]
-    lines: list[int]  # each case's line, or row in the sheet
+    columns: dict[str, Sequence[Any]]
+    lines: Sequence[int]  # each case's line, or row in the sheet
+    is_export: bool = False  # whether `sweep export` wrote it
 
 
 def read_table(
-    path: Path, *, sheet: str | None = None, decimal: str | None = None, encoding: str | None = None
+    path: Path,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    reading: Callable[[str], Reading] = lambda heading: Reading(),
 ) -> Table:
-    """Read a CSV, TSV, text or xlsx file, or raise a `SpecError` with the line and the fix."""
+    """Read a CSV, TSV, text or xlsx file, or raise a `SpecError` with the line and the fix.
+
+    `reading` says what is known of the column with a given heading.
+    """
     if decimal not in (None, ".", ","):
         raise SpecError(f'{path}: "{decimal}" is no decimal mark. Set decimal = "." or ",".')
     rows = _read_rows(path, sheet, encoding)
@@ -39,25 +52,49 @@ def read_table(
             f"{rows.source}: the table is over the limit of {MAX_CELLS:,} cells. Delete any stray "
             "cells far to the right, or split it."
         )
-    top, header = layout.find_header(rows)
+    reading, is_export = cache(reading), exports.is_export(rows)
+    top = 0 if is_export else exports.behaviorspace_header(rows)
+    is_by_hand = top is None
+    if top is None:
+        top, header = layout.find_header(rows, lambda cell: reading(_name(cell)).is_parameter)
+    else:
+        header = rows.cells[top]
     doubts = [(line, doubt) for line, doubt in rows.doubts if line >= rows.lines[top]]
     if doubts:
         raise rows.fault(*min(doubts))
     if top + 1 == len(rows.cells):
         raise rows.fault(rows.lines[top], "there are no cases below this header. Add a row each.")
     layout.check_widths(rows, top + 1, header)
+    restore = None if is_by_hand else exports.unescaped if is_export else exports.from_netlogo
     columns = [
-        Column(_name(cells[0]), cells[1:], rows)
-        for cells in zip_longest(header, *rows.cells[top + 1 :], fillvalue="")
-        if any(cells)
+        Column(_name(heading), cells, rows, reading(_name(heading)), is_export)
+        for heading, cells in _transposed(rows, top + 1, header, restore)
+        if heading or any(cells)
     ]
-    layout.check_notes(rows, top + 1, columns[0].cells, len(columns))
+    if is_by_hand:
+        first = columns[0]
+        layout.check_notes(rows, top + 1, first.cells, len(columns), first.reading.is_parameter)
     # A file that separates with commas, or could, has little reason to write 1234 as 1.234.
     pointed = rows.separator in (",", " ", delimited.NO_SEPARATOR)
     values = read_columns(columns, decimal, "." if pointed else None)
     named = _named(columns, values, rows, rows.lines[top])
-    layout.check_last_row(rows, list(named.values()))
-    return Table(named, rows.lines[top + 1 :])
+    if is_by_hand:
+        layout.check_last_row(rows, [*named.values()], [reading(k).has_default for k in named])
+    return Table(named, Packed(islice(rows.lines, top + 1, None)), is_export)
+
+
+def _transposed(
+    rows: Rows, start: int, header: list[str], restore: Callable[[str], str] | None
+) -> Iterator[tuple[str, Packed[str]]]:
+    """Each heading with the cells below it."""
+    width = max(len(header), max(map(len, islice(rows.cells, start, None))))
+    columns = [Packed[str]() for _ in range(width)]
+    body = islice(rows.cells, start, None)
+    while block := list(islice(body, BLOCK)):
+        filled = zip_longest([""] * width, *block, fillvalue="")
+        for column, cells in zip(columns, filled, strict=True):
+            column.extend(map(restore, cells[1:]) if restore else cells[1:])
+    return zip([*header, *[""] * (width - len(header))], columns, strict=True)
 
 
 def _read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
@@ -72,7 +109,9 @@ def _read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
     if sheet is not None:
         raise SpecError(f"{path}: only a workbook has sheets. Remove `sheet` under [cases].")
     fix = 'Save the file as UTF-8, or name its code page: set encoding = "cp1252" under [cases].'
-    return delimited.read_rows(decode(data, path, fix=fix, encoding=encoding), path)
+    text = decode(data, path, fix=fix, encoding=encoding)
+    del data
+    return delimited.read_rows(text, path)
 
 
 def _name(cell: str) -> str:
@@ -82,9 +121,9 @@ def _name(cell: str) -> str:
 
 
 def _named(
-    columns: list[Column], values: list[list[Any]], rows: Rows, line: int
-) -> dict[str, list[Any]]:
-    named: dict[str, list[Any]] = {}
+    columns: list[Column], values: list[Sequence[Any]], rows: Rows, line: int
+) -> dict[str, Sequence[Any]]:
+    named: dict[str, Sequence[Any]] = {}
     for column, cells in zip(columns, values, strict=True):
         name = column.name
         if not name:
@@ -102,6 +141,6 @@ def _named(
     return named
 
 
-def _is_index(cells: list[Any]) -> bool:
+def _is_index(cells: Sequence[Any]) -> bool:
     # Rows that were filtered, sorted or stacked keep their old numbers.
     return all(type(cell) is int and cell >= 0 for cell in cells)

@@ -118,7 +118,7 @@ def _cells(sheet: Any, source: str) -> Iterator[tuple[Any, ...]]:
 
 
 def _read(sheet: Any, formulas: Any, stale: bool, source: str) -> Rows:
-    rows = Rows(source, [], [])
+    rows = Rows(source)
     written = _cells(formulas, source) if formulas else repeat(())
     for line, (row, twins) in enumerate(zip(_cells(sheet, source), written, strict=False), 1):
         texts = [_text(cell) for cell in row]

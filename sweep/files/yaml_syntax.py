@@ -25,6 +25,7 @@ _CORE = "tag:yaml.org,2002:"
 _TAGGED: dict[str, Any] = {"int": int, "float": int | float, "bool": bool, "null": type(None)}
 # Digits with commas, semicolons or spaces among them are mistyped numbers, not text.
 _GARBLED = re.compile(r"[-+−]?\.?\d[\d.]*(?:(?:[,;] ?| )[-+−]?[\d.]+)+(?:[eE][-+]?\d+| ?%)?")
+_KEY = re.compile(r"[-+]?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|(?i:true|false)", re.ASCII)
 
 
 def load(text: str, path: Path) -> Any:
@@ -129,26 +130,30 @@ class _Builder:
             )
         return value
 
-    def mapping(self, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+    def mapping(self, depth: int) -> dict[Any, Any]:
+        own: dict[Any, Any] = {}
         for event in self.members():
             if not isinstance(event, events.ScalarEvent):
                 raise self.fault(event, "a key must be a name. Put quotes round it.")
-            key = self.text(event)
+            text = self.text(event)
+            # The keys of the spec and of its sections are names. Those of a value may be numbers.
+            is_typed = depth > 1 and not event.style and not event.tag and _KEY.fullmatch(text)
+            key = self.scalar(event, "") if is_typed else text
             if key in own:
-                raise self.fault(event, f'"{key}" is given twice. Keep one, or merge the two.')
-            own[key] = self.value(next(self.stream), depth + 1)
-            if own[key] is None and re.match(r"\d|\w+:\S", key):
+                raise self.fault(event, f'"{text}" is given twice. Keep one, or merge the two.')
+            given = next(self.stream)
+            own[key], is_bare = self.value(given, depth + 1), not getattr(given, "value", "")
+            if is_bare and own[key] is None and re.match(r"\d|\w+:\S", text):
                 raise self.fault(
                     event,
-                    f'"{key}" stands alone as a key. Write decimals with a point (0.5), and a '
+                    f'"{text}" stands alone as a key. Write decimals with a point (0.5), and a '
                     "space after each key's colon.",
                 )
             if key == "<<":
                 own[key] = own[key] if isinstance(own[key], list) else [own[key]]
                 if not all(isinstance(source, dict) for source in own[key]):
                     raise self.fault(event, "`<<` merges mappings. Give it an alias of one.")
-        merged: dict[str, Any] = {}
+        merged: dict[Any, Any] = {}
         for source in own.pop("<<", []):
             merged |= {key: value for key, value in source.items() if key not in merged}
         return merged | own

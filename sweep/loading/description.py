@@ -13,6 +13,7 @@ import numpy as np
 from sweep.contract import Declaration, Output, Parameter, declaration_of
 from sweep.errors import SpecError
 from sweep.expressions import CONSTANTS, ExpressionError, parse
+from sweep.loading.signatures import Hint, hint_of, words_in
 from sweep.names import Names
 
 PREVIOUS = "previous"  # The argument that `continue_along` supplies.
@@ -35,6 +36,8 @@ class Description:
     fingerprint: Mapping[str, str]
     annotated_as_numbers: frozenset[str] = frozenset()
     annotated_as_whole: frozenset[str] = frozenset()
+    hints: Mapping[str, Hint] = dataclasses.field(default_factory=dict)
+    words: frozenset[str] = frozenset()  # Texts that its code looks for.
 
     @functools.cached_property
     def declared(self) -> dict[str, Parameter]:
@@ -99,6 +102,8 @@ def describe(function: Callable[..., Any], name: str, fingerprint: dict[str, str
         fingerprint=fingerprint,
         annotated_as_numbers=_annotated(signature, float) | _annotated(signature, int),
         annotated_as_whole=_annotated(signature, int),
+        hints={each.name: hint_of(each) for each in signature},
+        words=words_in(function),
     )
     faults = _declaration_faults(description)
     if faults:
@@ -119,7 +124,8 @@ def _portable(default: Any, is_state: bool) -> Any:
     if default is inspect.Parameter.empty:
         return Default.required
     if isinstance(default, np.bool_ | np.integer | np.floating):
-        return default.item()
+        # NumPy counts a duration among its integers.
+        return Default.opaque if default.dtype.kind == "m" else default.item()
     if default is None or type(default) in (bool, int, float, str):
         return default
     return np.asarray(default).tolist() if is_state else Default.opaque

@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sweep.expressions import Expression
+from sweep.plan.objects import STANDS_FOR, Objects
 
 Array = NDArray[Any]
 Points = range | NDArray[np.int64]  # Always ascending.
@@ -61,10 +62,15 @@ def in_words(labels: Mapping[str, Any]) -> str:
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as the Python one."""
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
-        return value.item()
-    return value
+    """A NumPy scalar as the Python one, unless that would lose its meaning."""
+    if isinstance(value, np.ma.MaskedArray) and value.ndim == 0 and not value.mask.any():
+        value = value.data
+    if not isinstance(value, np.generic) and not (type(value) is np.ndarray and value.ndim == 0):
+        return value
+    item = value.item()
+    # Python's dates stop at microseconds, and its durations have no months.
+    is_time = value.dtype.kind in "mM"
+    return np.asarray(value)[()] if is_time and isinstance(item, int | None) else item
 
 
 @dataclass(frozen=True)
@@ -73,10 +79,28 @@ class Axis:
 
     name: str
     kind: str  # grid, zip, cases, replicates, or a sampling method.
-    columns: Mapping[str, Array]
+    columns: Mapping[str, Array]  # As the store holds them.
+    objects: Mapping[str, Objects] = field(default_factory=dict)  # Where those are just labels.
+    units: Mapping[str, str] = field(default_factory=dict)  # Of columns that came with some.
 
     def __len__(self) -> int:
         return len(self.columns[self.name])
+
+    def values(self, name: str) -> Array:
+        """A column as the solver gets it. In a design read from a store, its labels."""
+        values = self.objects[name].values if name in self.objects else None
+        return self.columns[name] if values is None else values
+
+    def attributes(self, name: str) -> dict[str, str]:
+        """What a column's coordinate says of its labels."""
+        units = {"units": self.units[name]} if name in self.units else {}
+        return units | ({STANDS_FOR: "Python objects"} if name in self.objects else {})
+
+    def first_row(self) -> "Axis":
+        """This axis, cut to a length of one."""
+        columns = {name: column[:1] for name, column in self.columns.items()}
+        objects = {k: replace(v, values=self.values(k)[:1]) for k, v in self.objects.items()}
+        return replace(self, columns=columns, objects=objects)
 
 
 @dataclass(frozen=True)
@@ -135,7 +159,7 @@ class Design:
         values = {name: value for name, value in self.fixed.items() if name in needed}
         for axis, stride in zip(self.axes, self.strides, strict=True):
             for name in needed & axis.columns.keys():
-                values[name] = _spread(axis.columns[name], stride, points)
+                values[name] = _spread(axis.values(name), stride, points)
         for name, expression in self.derived.items():
             if name in needed:
                 result = np.asarray(expression.evaluate(values))
@@ -153,8 +177,10 @@ class Design:
 
     def labels(self, point: int) -> dict[str, Any]:
         """The label of one point along each dimension: what `sel` takes."""
-        values = self.values(range(point, point + 1), self.dims)
-        return {dim: plain(values[dim][0]) for dim in self.dims}
+        return {
+            axis.name: plain(axis.columns[axis.name][point // stride % len(axis)])
+            for axis, stride in zip(self.axes, self.strides, strict=True)
+        }
 
 
 def _spread(column: Array, stride: int, points: Points) -> Array:

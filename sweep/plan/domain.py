@@ -9,6 +9,7 @@ import numpy as np
 
 from sweep.contract import Declaration, Parameter
 from sweep.expressions import parse
+from sweep.expressions.objects import holds_objects
 
 _BOUNDS = (
     ("above", ">", operator.gt),
@@ -36,6 +37,11 @@ def limits_in_words(parameter: Parameter) -> str:
 def limits(name: str, parameter: Parameter, value: Any) -> Iterator[tuple[str, Any]]:
     """Each limit in words, with whether `value` (a number or an array) meets it."""
     if not is_numeric(parameter) or value is None:
+        return
+    if holds_objects(value):  # None is exempt on an axis, as it is when fixed.
+        unset = np.array([each is None for each in value], bool)
+        numbers = np.where(unset, 0, value).astype(float)
+        yield from ((reason, met | unset) for reason, met in limits(name, parameter, numbers))
         return
     value = np.asarray(value, dtype=float)
     finite = np.isfinite(value)

@@ -27,7 +27,8 @@ class Study:
     kept_code: Mapping[str, bytes] = field(default_factory=dict, kw_only=True)
     search: Search | None = None  # With one, `solver` describes the wrapper that searches.
     wrapped: Description | None = None  # The solver inside that wrapper.
-    # These two are for the trials of a search.
+    # These three are for the trials of a search.
+    searched: Design | None = None  # The design of the study itself.
     tested: frozenset[str] = frozenset()  # Names in its condition: wanted, if they are returned.
     unseeded: frozenset[str] = frozenset()  # Arguments that leave the random stream as it is.
 

@@ -66,6 +66,7 @@ def of_trials(study: Study, design: Design, is_last: bool) -> Study:
         outputs=kept_outputs(study) if is_last else search.outputs or None,
         search=None,
         wrapped=None,
+        searched=study.design,
         tested=frozenset() if is_last else search.when.names,
         unseeded=search.moving,
     )

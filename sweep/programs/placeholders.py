@@ -5,8 +5,11 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
+from sweep.expressions import literals
+from sweep.expressions.objects import holds_objects
 from sweep.loading.description import PREVIOUS
 from sweep.names import normal
 
@@ -29,7 +32,9 @@ class Placeholder:
     def written(self, value: Any) -> str:
         if self.name == PREVIOUS and isinstance(value, Mapping | None):
             return json.dumps(value, default=lambda array: array.tolist())
-        value = value.tolist() if hasattr(value, "tolist") else value
+        if holds_objects(value):
+            return ",".join(map(self.written, value))
+        value = self._plain(value)
         if isinstance(value, list | tuple) and not any(isinstance(x, list | tuple) for x in value):
             return ",".join(map(self.written, value))
         if not isinstance(value, bool | int | float | str):
@@ -37,6 +42,21 @@ class Placeholder:
         if isinstance(value, str) and "\0" in value:
             raise Unwritable(f"{self} holds a NUL character, which no program can be given.")
         return self._formatted(value) if self.format else _in_full(value)
+
+    def _plain(self, value: Any) -> Any:
+        """Dates, paths, decimals and the members of enums are written as their labels."""
+        if literals.units_of(value) and not hasattr(value, "attrs"):
+            raise Unwritable(f"{self} has units, which a program can't be told. Give a number.")
+        if (
+            hasattr(value, "tolist")
+            and getattr(getattr(value, "dtype", None), "char", "?") not in "mMg"
+        ):
+            return value.tolist()
+        value = literals.as_builtin(value)
+        if isinstance(value, Enum):
+            return value.name
+        found = None if isinstance(value, list | tuple) else literals.written(value)
+        return found[1] if found and found[0] != literals.PYTHON else value
 
     def _formatted(self, value: float | str) -> str:
         is_whole = isinstance(value, float) and value.is_integer() and self.format.endswith("d")

@@ -8,6 +8,7 @@ from typing import Any
 
 from numpy.random import PCG64, Generator, SeedSequence
 
+from sweep.expressions import literals
 from sweep.plan.design import SCALARS
 from sweep.plan.study import Study
 
@@ -15,17 +16,39 @@ from sweep.plan.study import Study
 def streams(study: Study, values: Mapping[str, Any], count: int) -> Iterator[Generator]:
     """For `count` points with these values, as `Design.values` gives them."""
     varying = study.design.varying
+    axes = (study.searched or study.design).axes
+    objects = {name: each for axis in axes for name, each in axis.objects.items()}
 
     def each_point(name: str) -> Iterator[Any]:
         value = values.get(name, 0)
-        return iter(value.tolist()) if name in varying else itertools.repeat(value, count)
+        if name not in varying:
+            return itertools.repeat(value, count)
+        if name not in objects:
+            return iter(value.tolist())
+        labels = {id(each): label for each, label in objects[name].named}
+        return (_as_label(each, labels) for each in value)
 
     names = [] if study.common_random else sorted(study.arguments - {"replicate", *study.unseeded})
     names = [name for name in names if name in varying or isinstance(values[name], SCALARS)]
     for replicate, *point in zip(*map(each_point, ["replicate", *names]), strict=True):
-        key = json.dumps([study.seed, _canonical(replicate), names, [*map(_canonical, point)]])
+        given = names
+        if objects and None in point:  # It is left out on an axis as it is when fixed.
+            given = [name for name, value in zip(names, point, strict=True) if value is not None]
+            point = [value for value in point if value is not None]
+        key = json.dumps([study.seed, _canonical(replicate), given, [*map(_canonical, point)]])
         entropy = int.from_bytes(hashlib.sha256(key.encode()).digest(), "little")
         yield Generator(PCG64(SeedSequence(entropy)))
+
+
+def _as_label(value: Any, labels: Mapping[int, Any]) -> Any:
+    """A number or a text counts as itself, whatever else its axis holds."""
+    if value is None or isinstance(value, SCALARS):
+        return literals.as_builtin(value)
+    if id(value) in labels:
+        return labels[id(value)]
+    found = literals.written(value)
+    assert found, "the value is the design's own, and no copy"
+    return found[1]
 
 
 def _canonical(value: Any) -> Any:

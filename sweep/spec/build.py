@@ -1,14 +1,14 @@
 """From a spec and its solver's description to a study."""
 
 import graphlib
-from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
 
 from sweep.contract import Declaration
+from sweep.expressions.objects import holds_objects
 from sweep.loading.description import PREVIOUS, Default, Description
-from sweep.plan.design import Axis, Design, scattered
+from sweep.plan.design import SCALARS, Axis, Design, scattered
 from sweep.plan.study import Study
 from sweep.plan.wrapping import wrapped
 from sweep.spec import checks, labels, searches
@@ -16,11 +16,9 @@ from sweep.spec.continuation import continued_dimension
 from sweep.spec.faults import Fault, Faults
 from sweep.spec.figure_checks import check_figures
 from sweep.spec.reading import Spec
-from sweep.spec.schema import MOST_POINTS, Keys
+from sweep.spec.schema import Keys
 from sweep.spec.sections import Dimension, Sections
 
-_MOST_DIMENSIONS = 24
-_MOST_STATE_VALUES = 10**8
 _ORDER = {"grid": 0, "zip": 1, "cases": 2, "replicates": 4}  # A sample comes fourth.
 
 
@@ -32,12 +30,11 @@ def build(spec: Spec, keys: Keys, solver: Description, faults: Faults) -> Study:
     _fill_in_defaults(sections, supplied={PREVIOUS} if along else set())
     for fault in (
         *checks.faults_of(sections),
-        *_size_faults(sections),
         *searches.faults_of(sections),
     ):
         faults.add(fault)
     outputs = _outputs(searches.other_outputs(keys.outputs, sections), solver, faults)
-    order = _derivation_order(sections)
+    order = _pass_on_objects(sections, _derivation_order(sections))
     dimensions = sorted(
         sections.dimensions, key=lambda each: (each is along, _ORDER.get(each.kind, 3))
     )
@@ -98,7 +95,11 @@ def _taken(sections: Sections) -> set[str]:
 
 def _axis(dimension: Dimension, taken: set[str], faults: Faults) -> Axis:
     """Labelled by its own column, or else by a text that tells its rows apart, or by number."""
-    name, columns = dimension.name, dict(dimension.columns)
+    name, columns, objects = dimension.name, {}, {}
+    for key, values in dimension.columns.items():
+        columns[key], behind = labels.for_store(values)
+        if behind is not None:
+            objects[key] = behind
     if name not in columns:
         texts = [each for key, each in columns.items() if each.dtype == object and key not in taken]
         distinct = (each for each in texts if labels.repeated(each) is None and all(each))
@@ -107,21 +108,21 @@ def _axis(dimension: Dimension, taken: set[str], faults: Faults) -> Axis:
         dimension.kind in ("zip", "cases") and (twice := labels.repeated(columns[name])) is not None
     ):
         faults.add(f'"{name}" labels its dimension, but has {twice!r} twice. Rename the column.')
-    return Axis(name, dimension.kind, columns)
+    return Axis(name, dimension.kind, columns, objects, dimension.units)
 
 
-def _size_faults(sections: Sections) -> Iterator[str]:
-    points = float(np.prod([dim.length for dim in sections.dimensions], dtype=float))
-    if points > MOST_POINTS:
-        sizes = " × ".join(f"{dim.length:,} {dim.name}" for dim in sections.dimensions)
-        yield (
-            f"{sizes} is {points:.2g} points, over the limit of {MOST_POINTS:.0e}. "
-            "Shorten the axes, or use [sample]."
-        )
-    if len(sections.dimensions) + len(sections.states) > _MOST_DIMENSIONS:
-        yield f"there are more than {_MOST_DIMENSIONS} dimensions. Use [fixed], [zip] or [sample]."
-    if np.prod([len(each) for each in sections.states.values()], dtype=float) > _MOST_STATE_VALUES:
-        yield f"[at] asks for more than {_MOST_STATE_VALUES:.0e} values per point. Shorten it."
+def _pass_on_objects(sections: Sections, order: list[str]) -> list[str]:
+    """A formula that is just the name of an object gives that object. Returns the other names."""
+    for name in order:
+        source = sections.derived[name].text
+        if type(sections.fixed.get(source, 0)) not in SCALARS:
+            sections.fixed[name] = sections.fixed[source]
+            del sections.derived[name]
+        for dimension in sections.dimensions:
+            if holds_objects(dimension.columns.get(source)):
+                dimension.columns[name] = dimension.columns[source]
+                del sections.derived[name]
+    return [name for name in order if name in sections.derived]
 
 
 def _outputs(

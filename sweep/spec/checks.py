@@ -1,16 +1,18 @@
 """Whether the names and values of a spec suit its solver."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 from sweep.contract import Parameter
 from sweep.expressions import CONSTANTS
+from sweep.expressions.literals import units_of
+from sweep.expressions.objects import holds_objects, is_number
 from sweep.loading.description import Default, Description
 from sweep.names import Names, unfit_for_store
-from sweep.plan.design import plain
+from sweep.plan.design import Array, plain
 from sweep.plan.domain import is_numeric, limits
 from sweep.spec.faults import shown
 from sweep.spec.programs import unset_placeholder
@@ -28,16 +30,42 @@ def faults_of(sections: Sections) -> Iterator[str]:
     yield from _unset_names(sections)
     solver = sections.solver
     given = {name: each for dim in sections.dimensions for name, each in dim.columns.items()}
-    for name, values in {**sections.fixed, **given, **sections.states}.items():
-        first = values[0] if name in given or name in sections.states else values
-        if isinstance(first, str) and _is_meant_as_a_number(sections.solver, name, first):
+    columns = given | sections.states
+    for name, values in (sections.fixed | columns).items():
+        each = _to_check(values, name, solver) if name in columns else [values]
+        place = sections.places.get(name, "the default")
+        texts = (x for x in each if type(x) is str and _is_meant_as_a_number(solver, name, x))
+        if (text := next(texts, None)) is not None:
             if name in sections.places:
-                yield f"{sections.places[name]} {name} must be a number, not {shown(first)}."
-        elif name in solver.declared and not (values is None is solver.defaults.get(name, "")):
-            each = values.tolist() if name in given or name in sections.states else [values]
-            strict = name not in sections.solver.declaration.parameters
-            if fault := _value_fault(name, sections.solver.declared[name], each, strict):
-                yield f"{sections.places.get(name, 'the default')} {name} {fault}"
+                yield f"{place} {name} must be a number, not {shown(text)}."
+        elif name in solver.declared:
+            if solver.defaults.get(name, "") is None and _may_be_none(name, columns, solver):
+                each = [value for value in each if value is not None]
+            strict = name not in solver.declaration.parameters
+            if fault := _value_fault(name, solver, each, strict):
+                yield f"{place} {name} {fault}"
+    for dim in sections.dimensions:
+        for name, units in dim.units.items():
+            declared = solver.declared.get(name, Parameter()).units
+            if declared and declared != units and not holds_objects(dim.columns.get(name)):
+                yield (
+                    f"{sections.places[name]} {name} is in {units}, but `{solver.name}` takes it "
+                    f"in {declared}. Convert it, and give the plain numbers."
+                )
+
+
+def _to_check(column: Array, name: str, solver: Description) -> list[Any]:
+    """One value speaks for a column of one type, unless each has limits or choices to meet."""
+    is_limited = name in solver.declared and (
+        solver.declared[name].choices or name not in solver.declaration.parameters
+    )
+    return (column if is_limited or holds_objects(column) else column[:1]).tolist()
+
+
+def _may_be_none(name: str, columns: Collection[str], solver: Description) -> bool:
+    """A batch solver's array of numbers has no room for None."""
+    is_array = name in columns and name not in solver.declaration.numerics
+    return not (is_array and solver.declaration.batch and is_numeric(solver.declared[name]))
 
 
 def _is_meant_as_a_number(solver: Description, name: str, text: str) -> bool:
@@ -147,17 +175,24 @@ def _unset_names(sections: Sections) -> Iterator[str]:
                 yield f'{place} uses "{name}", which has no value. {known.hint(name)}'
 
 
-def _value_fault(name: str, parameter: Parameter, values: list[Any], strict: bool) -> str | None:
+def _value_fault(name: str, solver: Description, values: list[Any], strict: bool) -> str | None:
     """Only `strict` values are held to the limits: a parameter outside them is `invalid`."""
+    parameter = solver.declared[name]
     if parameter.choices:
         for value in values:
-            if value not in parameter.choices:
+            if isinstance(value, np.ndarray) or value not in parameter.choices:
                 hint = Names.of(map(str, parameter.choices)).hint(str(value))
                 return f"can't be {shown(value)}. {hint}"
     if not is_numeric(parameter):
         return None
     for value in values:
-        if type(value) not in (int, float) or (type(value) is int and abs(value) >= 2**63):
+        if units := units_of(value):
+            return (
+                f"must be a plain number, not one in {units}. Convert it, and give its magnitude."
+            )
+        # A batch solver computes on arrays of floats.
+        is_fit = type(value) in (int, float) if solver.declaration.batch else is_number(value)
+        if not is_fit or type(value) is bool or (type(value) is int and abs(value) >= 2**63):
             return f"must be a number, not {shown(value)}."
     for reason, met in limits(name, parameter, values) if strict else ():
         if not met.all():

@@ -2,7 +2,9 @@
 
 import decimal
 import math
+from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,11 @@ from sweep.spec.schema import LONGEST_AXIS, Range
 _EXACT_IN_FLOAT = 2**53
 
 
-def expand(written: Range) -> Array:
-    """Whole numbers if the range was written with them and holds no others; else floats."""
+def planned(written: Range) -> tuple[int, Callable[[], Array]]:
+    """How many values it has, and what computes them.
+
+    They are whole numbers if the range was written with them and holds no others; else floats.
+    """
     if (written.step is None) == (written.num is None):
         raise Fault("needs either `step` or `num`, and not both.")
     if any(abs(end) > 1.7e308 for end in (written.start, written.stop)):
@@ -24,10 +29,13 @@ def expand(written: Range) -> Array:
     as_whole = not any(isinstance(x, float) for x in (written.start, written.stop, written.step))
     as_whole = as_whole and max(abs(written.start), abs(written.stop)) < 2**63
     if written.scale == "log":
-        return _logarithmic(written, as_whole)
+        if written.num is None:
+            raise Fault('has scale = "log", which takes `num` and not `step`.')
+        return written.num, partial(_logarithmic, written, written.num, as_whole)
     start, stop = Fraction(str(written.start)), Fraction(str(written.stop))
     if written.num is not None:
-        return _linear(start, (stop - start) / max(1, written.num - 1), written.num, as_whole)
+        step = (stop - start) / max(1, written.num - 1)
+        return written.num, partial(_linear, start, step, written.num, as_whole)
     step = Fraction(str(written.step))
     if step == 0 or (stop - start) / step < 0:
         sign = "negative" if stop < start else "positive"
@@ -39,7 +47,8 @@ def expand(written: Range) -> Array:
     if round(steps) and not as_whole and abs(steps - round(steps)) < steps * Fraction(1, 10**14):
         steps = Fraction(round(steps))
         step = (stop - start) / steps
-    return _linear(start, step, math.floor(steps) + 1, as_whole)
+    count = math.floor(steps) + 1
+    return count, partial(_linear, start, step, count, as_whole)
 
 
 def _linear(start: Fraction, step: Fraction, count: int, as_whole: bool) -> Array:
@@ -52,20 +61,18 @@ def _linear(start: Fraction, step: Fraction, count: int, as_whole: bool) -> Arra
     return (numerators / denominator).astype(float)  # One division, so correctly rounded.
 
 
-def _logarithmic(written: Range, as_whole: bool) -> Array:
-    if written.num is None:
-        raise Fault('has scale = "log", which takes `num` and not `step`.')
+def _logarithmic(written: Range, count: int, as_whole: bool) -> Array:
     if 0 in (written.start, written.stop) or (written.start < 0) != (written.stop < 0):
         raise Fault(
             'has scale = "log", so its ends must have one sign and not be 0. '
             "They are the values themselves, not exponents."
         )
-    values = np.empty(written.num)
+    values = np.empty(count)
     with decimal.localcontext(decimal.Context(prec=50)):
         value = decimal.Decimal(str(written.start))
         ratio = decimal.Decimal(str(written.stop)) / value
-        factor = ratio ** (decimal.Decimal(1) / max(1, written.num - 1))
-        for i in range(written.num):
+        factor = ratio ** (decimal.Decimal(1) / max(1, count - 1))
+        for i in range(count):
             values[i] = value
             value *= factor
     if as_whole and (values % 1 == 0).all() and np.abs(values).max() <= _EXACT_IN_FLOAT:

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sweep.errors import SpecError
+from sweep.expressions.literals import units_of, written
 from sweep.files import read_document
 
 SUFFIXES = (".toml", ".yaml", ".yml")
@@ -57,8 +60,12 @@ def from_call(
 
 
 def _quoted(value: Any, depth: int = 0) -> Any:
-    if hasattr(value, "tolist") and getattr(value, "size", 0) <= _LONGEST_QUOTED:
-        value = value.tolist()
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return str(value)
+    is_array = hasattr(value, "tolist") and not isinstance(value, type) and not units_of(value)
+    if is_array and getattr(value, "size", 0) <= _LONGEST_QUOTED:
+        is_time = isinstance(value, np.ndarray) and value.dtype.kind in "mM"
+        value = (value.astype(str) if is_time else value).tolist()
     if isinstance(value, list | tuple | range | Mapping) and (
         len(value) > _LONGEST_QUOTED or depth > 8
     ):
@@ -73,4 +80,6 @@ def _quoted(value: Any, depth: int = 0) -> Any:
         return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if found := written(value):
+        return found[1]
     return f"<{getattr(value, '__qualname__', type(value).__name__)}>"

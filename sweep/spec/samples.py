@@ -1,5 +1,6 @@
 """Sampled designs. All but a Latin hypercube keep their first points when `n` grows."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,23 +11,39 @@ import numpy as np
 from sweep.names import Names
 from sweep.plan.design import Array, plain
 from sweep.spec.faults import Fault, Faults, shown
+from sweep.spec.labels import Planned
 from sweep.spec.schema import LONGEST_AXIS
 
 Quantile = Callable[[Array], Array]
 
+_SOBOL_DIMENSIONS = 21201  # As many as SciPy has direction numbers for.
 
-def draw(
+
+def planned(
     method: str, n: int, ranges: Mapping[str, Any], seed: int, faults: Faults
-) -> dict[str, Array | None]:
+) -> dict[str, Planned | None]:
     """A column for each name, or None where its fault is noted."""
-    columns: dict[str, Array | None] = dict.fromkeys(ranges)
+    width = len(ranges)
+    length = n * (width + 2) if method == "saltelli" else n
+    unit = functools.cache(lambda: _unit_cube(method, n, width, seed))
+
+    def column(name: str, place: int) -> Array | None:
+        with faults.at(f"[sample] ranges.{name}"):
+            return _quantile(ranges[name])(unit()[:, place])
+        return None
+
     with faults.at("[sample]"):
-        unit = _unit_cube(method, n, len(ranges), seed)
+        if length > LONGEST_AXIS:
+            raise Fault(
+                f"has n × (ranges + 2) points, over the limit of {LONGEST_AXIS:,}. Lower `n`."
+            )
+        most = {"sobol": _SOBOL_DIMENSIONS, "saltelli": _SOBOL_DIMENSIONS // 2}.get(method, width)
+        if width > most:
+            raise Fault(f'has more ranges than the limit of {most:,}. Use method = "random".')
         # Sorted, so that the order in which a spec lists its ranges changes no point.
-        for name, shares in zip(sorted(ranges), unit.T, strict=True):
-            with faults.at(f"[sample] ranges.{name}"):
-                columns[name] = _quantile(ranges[name])(shares)
-    return columns
+        places = {name: place for place, name in enumerate(sorted(ranges))}
+        return {k: Planned(length, functools.partial(column, k, places[k])) for k in ranges}
+    return dict.fromkeys(ranges)
 
 
 def _unit_cube(method: str, n: int, width: int, seed: int) -> Array:
@@ -37,8 +54,6 @@ def _unit_cube(method: str, n: int, width: int, seed: int) -> Array:
 
     if method == "lhs":
         return qmc.LatinHypercube(width, rng=rng).random(n)
-    if method == "saltelli" and n * (width + 2) > LONGEST_AXIS:
-        raise Fault(f"has n × (ranges + 2) points, over the limit of {LONGEST_AXIS:,}. Lower `n`.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         points = qmc.Sobol(width * (1 if method == "sobol" else 2), bits=52, rng=rng).random(n)

@@ -1,22 +1,27 @@
 """Reading each section of a spec into named values, before they are checked together."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sweep.expressions import Expression, parse
+from sweep.expressions.literals import as_builtin
+from sweep.expressions.objects import holds_objects
 from sweep.loading.description import Description
 from sweep.names import Names, normal
 from sweep.plan.design import Array, plain
-from sweep.spec import labels, samples
-from sweep.spec.cases import read_cases
+from sweep.spec import labels, samples, sizes
+from sweep.spec.cases import Readers, read_cases
+from sweep.spec.conforming import conformed_column, conformed_value
 from sweep.spec.faults import Fault, Faults, shown
+from sweep.spec.labels import Planned
 from sweep.spec.programs import is_command
 from sweep.spec.reading import Spec
 from sweep.spec.schema import Keys, Locate, Sample, checked
+from sweep.spec.sizes import PlannedDimension
 
 
 @dataclass
@@ -25,6 +30,7 @@ class Dimension:
     kind: str
     columns: dict[str, Array]
     length: int
+    units: dict[str, str]
 
 
 @dataclass
@@ -49,6 +55,11 @@ class Sections:
     all_given_known: bool = True
     all_used_known: bool = True
     is_program: bool = False
+    # Nothing is computed until the size of the whole design is known to be within the limits.
+    _planned: list[PlannedDimension] = field(default_factory=list)
+    _states: dict[str, Planned] = field(default_factory=dict)
+    _pins: set[str] = field(default_factory=set)
+    _greek: list[str] = field(default_factory=list)
 
     def read(self, spec: Spec, keys: Keys) -> None:
         self.is_program = is_command(keys.solver)
@@ -57,9 +68,10 @@ class Sections:
         for place, entries in (("[fixed]", keys.fixed), ("[numerics]", keys.numerics)):
             for written, value in entries.items():
                 self.fixed[self._claim(written, place)] = plain(value)
+        self._pins = {self._name(written) for written in spec.pins}
         for written, values in keys.grid.items():
             name = self._claim(written, "[grid]")
-            column = labels.column(values, f"[grid] {written}", self.faults, distinct=True)
+            column = self._plan(values, f"[grid] {written}", distinct=True)
             self._add(name, "grid", {name: column})
         for dim, entries in keys.zip.items():
             self._read_zip(dim, entries)
@@ -71,22 +83,67 @@ class Sections:
             self._set_state(self._claim(written, "[at]"), values, f"[at] {written}")
         parsed = {name: self._parse(text, f"[derived] {name}") for name, text in formulas.items()}
         where = None if keys.where is None else self._parse(keys.where, "where")
+        if (count := keys.replicates) is not None:
+            replicates = Planned(count, lambda: np.arange(count))
+            self._add("replicate", "replicates", {"replicate": replicates})
         if keys.cases is not None:
-            readers = (*parsed.values(), where, when)
-            read = {name for each in readers if each for name in each.names}
-            self._read_cases(keys.cases, spec, read)
-        if keys.replicates is not None:
-            self._add("replicate", "replicates", {"replicate": np.arange(keys.replicates)})
+            self._refuse_if_too_large()
+            self._read_cases(keys.cases, spec, [e for e in (*parsed.values(), where, when) if e])
         self.derived = {name: self._resolved(each) for name, each in parsed.items() if each}
         self.where = where and self._resolved(where)
         for written, value in spec.pins.items():
             self._pin(written, plain(value))
         with self.faults.at("[locate] when"):
             self.when = when and when.renamed({name: self._tested(name) for name in when.names})
+        self._refuse_if_too_large()
+        self._compute()
+
+    def _plan(self, written: Any, place: str, distinct: bool = False) -> Planned | None:
+        plan = labels.planned(written, place, self.faults, distinct)
+        if isinstance(written, Iterator):  # Each is drawn into memory, so stop at the first excess.
+            if plan is None:
+                self.faults.refuse_if_any()
+            self._refuse_if_too_large()
+        return plan
+
+    def _refuse_if_too_large(self) -> None:
+        dimensions = [dim for dim in self._planned if dim.columns.keys() - self._pins]
+        states = {name: each for name, each in self._states.items() if name not in self._pins}
+        found = list(sizes.faults_of(dimensions, states))
+        for fault in found:
+            self.faults.add(fault)
+        if found:
+            self.faults.refuse_if_any()
+
+    def _compute(self) -> None:
+        for name, value in self.fixed.items():
+            with self.faults.at(f"{self.places[name]} {name}"):
+                if labels.is_masked(value):
+                    raise Fault("is masked, and so has no value. Give it one.")
+                self.fixed[name] = conformed_value(value, name, self.solver)
+        for dim in self._planned:
+            columns, units = {}, {}
+            for name, plan in dim.columns.items():
+                if plan and (values := plan.values()) is not None:
+                    with self.faults.at(f"{self.places.get(name, '')} {name}"):
+                        columns[name] = conformed_column(values, name, self.solver)
+                    if found := labels.shared_units(values) or plan.units:
+                        units[name] = found
+            if columns:
+                self.dimensions.append(Dimension(dim.name, dim.kind, columns, dim.length, units))
+        for name, plan in self._states.items():
+            with self.faults.at(f"[at] {name}"):
+                if (values := plan.values()) is not None:
+                    self.states[name] = _as_state(values)
+        self._planned, self._states = [], {}
 
     def _name(self, written: str) -> str:
         name = self.solver.names.find(written) or normal(written)
-        return name if name in self.solver.defaults else Names.of(self.places).find(name) or name
+        if name in self.solver.defaults or name in self.places:
+            return name
+        # Searching them all for each would take minutes in a design of thousands of names.
+        rivals = self.places if _may_be_greek(name) else self._greek
+        return Names.of(rivals).find(name) or name
 
     def _claim(self, written: str, place: str) -> str:
         name = self._name(str(written))
@@ -96,16 +153,17 @@ class Sections:
                 both = f"in both {self.places[name]} and {place}"
             self.faults.add(f'"{name}" is given {both}. Keep one.')
         self.places[name] = place
+        if _may_be_greek(name):
+            self._greek.append(name)
         return name
 
-    def _add(self, name: str, kind: str, columns: Mapping[str, Array | None]) -> None:
+    def _add(self, name: str, kind: str, columns: Mapping[str, Planned | None]) -> None:
         sound = {key: column for key, column in columns.items() if column is not None}
-        lengths = {len(column) for column in sound.values()}
-        if len(lengths) > 1:
-            counts = ", ".join(f"{key} has {len(column)}" for key, column in sound.items())
+        if len({column.length for column in sound.values()}) > 1:
+            counts = ", ".join(f"{key} has {column.length}" for key, column in sound.items())
             self.faults.add(f"[zip.{name}] needs lists of one length, but {counts}.")
         elif sound:
-            self.dimensions.append(Dimension(name, kind, sound, lengths.pop()))
+            self._planned.append(PlannedDimension(name, kind, sound))
 
     def _read_zip(self, dim: str, entries: Any) -> None:
         if not isinstance(entries, Mapping) or not entries:
@@ -117,7 +175,7 @@ class Sections:
             return
         place = f"[zip.{dim}]"
         columns = {
-            self._claim(written, place): labels.column(values, f"{place} {written}", self.faults)
+            self._claim(written, place): self._plan(values, f"{place} {written}")
             for written, values in entries.items()
         }
         name = self._name(dim) if self._name(dim) in columns else normal(dim)
@@ -131,7 +189,7 @@ class Sections:
             return
         ranges = {self._claim(name, "[sample]"): each for name, each in given.items()}
         if sample is not None:
-            columns = samples.draw(sample.method, sample.n, ranges, seed, self.faults)
+            columns = samples.planned(sample.method, sample.n, ranges, seed, self.faults)
             self._add("sample", sample.method, columns)
 
     def _read_locate(self, written: Any) -> Expression | None:
@@ -155,23 +213,33 @@ class Sections:
         stem = written.removesuffix("_error")
         return outputs.find(written) or (outputs.find(stem) or stem) + written[len(stem) :]
 
-    def _read_cases(self, written: Any, spec: Spec, read_by_expressions: set[str]) -> None:
-        others = {name: () for name in read_by_expressions if not self.solver.names.find(name)}
-        known = Names(others | {name: self.solver.aliases(name) for name in self.solver.defaults})
-        table = read_cases(written, spec.folder, known, self.faults)
+    def _read_cases(self, written: Any, spec: Spec, formulas: list[Expression]) -> None:
+        texts: dict[str, set[str]] = {}
+        for formula in formulas:
+            for name in formula.names:
+                texts.setdefault(self.solver.names.find(name) or name, set()).update(formula.texts)
+        computed = ("[derived]", "[at]", "[locate]")
+        settled = {name for name, place in self.places.items() if place in computed}
+        settled |= {dim.name for dim in self._planned if dim.kind == "replicates"}
+        readers = Readers(self.solver, texts, set(self.places), settled, self.is_program)
+        table = read_cases(written, spec.folder, readers, self.faults)
         self.all_given_known &= bool(table.columns)
         self.labels |= table.labels
-        columns = {self._claim(name, table.place): each for name, each in table.columns.items()}
+        columns = {
+            self._claim(name, table.place): None if each is None else Planned.of(each)
+            for name, each in table.columns.items()
+        }
         self._add("case", "cases", columns)
-        is_read = any(known.find(name) for name in columns) or self.solver.takes_any_name
+        for name, values in table.states.items():
+            self._set_state(self._claim(name, "[at]"), values, f"{table.place} {name}")
+        is_read = any(readers.known.find(name) for name in columns) or self.solver.takes_any_name
         if columns and not is_read:
             takes = ", ".join(self.solver.defaults)
             self.faults.add(f"{table.place} has no column for a parameter. Head one with: {takes}.")
 
     def _set_state(self, name: str, written: Any, place: str) -> None:
-        values = labels.column(written, place, self.faults, distinct=True)
-        if values is not None:
-            self.states[name] = values
+        if plan := self._plan(written, place, distinct=True):
+            self._states[name] = plan
 
     def _parse(self, text: Any, place: str) -> Expression | None:
         with self.faults.at(place):
@@ -198,13 +266,31 @@ class Sections:
             self._set_state(name, value, f"--set {written}")
             return
         self.pinned.add(name)
-        for dimension in list(self.dimensions):
+        for dimension in list(self._planned):
             with contextlib.suppress(KeyError):
                 del dimension.columns[name]
                 if not dimension.columns:
-                    self.dimensions.remove(dimension)
+                    self._planned.remove(dimension)
                     self.pinned.add(dimension.name)
         self.derived.pop(name, None)
         self.fixed[name] = value
         if self.places.get(name) != "[numerics]":
             self.places[name] = "--set"
+
+
+def _may_be_greek(name: str) -> bool:
+    """Only such a name can be another spelling of a different one."""
+    return not name.isascii() or "lam" in name or "lmbda" in name
+
+
+def _as_state(values: Array) -> Array:
+    """The solver gets a state's values as one array, so they have one plain type."""
+    if holds_objects(values):
+        values = labels.typed([as_builtin(value) for value in values])
+    if holds_objects(values):
+        odd = next((each for each in values if type(each) is not type(values[0])), values[0])
+        raise Fault(
+            f"has {shown(odd)}. A state's values are all plain numbers, all text, or all true and "
+            "false. Convert them, or sweep it under [grid]."
+        )
+    return values

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,7 @@ def compare(store: Store, study: Study) -> Comparison:
         return Comparison(study, code, [])
     if changes := [*_search_changes(old.locate, new.locate), *_continuation_changes(old, new)]:
         return Comparison(study, code, changes)
-    stored = store.design()
+    stored = old.with_identities(store.design())
     study = dataclasses.replace(study, design=with_stored_labels(study.design, stored))
     new = Record.of(study)
     if _is_same_but_for_code(old, new):
@@ -50,7 +50,15 @@ def compare(store: Store, study: Study) -> Comparison:
         for key in (key for key in new.randomness if new.randomness[key] != old.randomness[key]):
             conflicts.append(f"{key} was {old.randomness[key]} and is now {new.randomness[key]}")
     matching, lost = match(design, stored, inputs - new.derived.keys())
-    conflicts += lost
+    if lost and (meant := _newly_meant(design, stored, inputs)):
+        by_label = _by_labels(design, meant)
+        other, still_lost = match(by_label, stored, inputs - new.derived.keys())
+        if not still_lost:
+            matching, lost = dataclasses.replace(other, design=design), []
+            code += meant.values()
+    conflicts += [*lost, *_unit_changes(stored, design, inputs)]
+    if old.randomness and new.randomness and not study.common_random and not lost:
+        conflicts += _stream_changes(stored, design, study.arguments)
     if not conflicts:
         conflicts += _newly_excluded(store, study.design, matching)
     more_states = any(new.states[name] != old.states.get(name) for name in study.stored_states)
@@ -104,6 +112,52 @@ def _formula_changes(old: Record, new: Record, inputs: set[str]) -> Iterator[str
         if before != now:
             was, is_ = (f'"{text}"' if text else "not derived" for text in (before, now))
             yield f"[derived] {name} was {was} and is now {is_}"
+
+
+def _newly_meant(new: Design, old: Design, inputs: set[str]) -> dict[str, str]:
+    """Columns whose labels the solver got, and whose values it would now get, such as enums.
+
+    That may or may not change its results, just as an edit to its code may.
+    """
+    plain = {name for axis in old.axes for name in axis.columns.keys() - axis.objects.keys()}
+    changes = {}
+    for axis in new.axes:
+        for name in sorted(axis.objects.keys() & plain & inputs):
+            pairs = zip(axis.columns[name].tolist(), axis.values(name), strict=True)
+            for label, value in pairs:
+                if type(label) is not type(value):
+                    changes[name] = f"the solver got {name} = {label!r}, and now gets {value!r}"
+                    break
+    return changes
+
+
+def _by_labels(design: Design, names: Collection[str]) -> Design:
+    axes = (
+        dataclasses.replace(axis, objects={k: v for k, v in axis.objects.items() if k not in names})
+        for axis in design.axes
+    )
+    return dataclasses.replace(design, axes=tuple(axes))
+
+
+def _unit_changes(old: Design, new: Design, inputs: set[str]) -> Iterator[str]:
+    before, now = ({k: v for axis in d.axes for k, v in axis.units.items()} for d in (old, new))
+    for name in sorted(before.keys() & now.keys() & inputs):
+        if before[name] != now[name]:
+            yield f"{name} was in {before[name]} and is now in {now[name]}"
+
+
+def _stream_changes(old: Design, new: Design, arguments: Collection[str]) -> Iterator[str]:
+    """An object counts towards a point's random stream by its label, and only on an axis."""
+    before, now = ({k: v for axis in d.axes for k, v in axis.objects.items()} for d in (old, new))
+    for name in sorted(arguments):
+        if name in before and name in now:
+            labels = {identity: label for label, identity in now[name].others.items()}
+            moved = any(labels.get(each, k) != k for k, each in before[name].others.items())
+        else:
+            fixed = (new if name in before else old).fixed.get(name)
+            moved = (name in before or name in now) and isinstance(fixed, list | dict)
+        if moved:
+            yield f"{name} would give the stored points other random streams, by its new labels"
 
 
 def _dropped(store: Store, new: Record) -> Iterator[str]:

@@ -1,13 +1,17 @@
 """Finding each point of a stored design in a new one, an axis at a time."""
 
 import dataclasses
-from collections import defaultdict, deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sweep.expressions import literals
 from sweep.plan.design import Array, Axis, Design, Points, indices, plain
+from sweep.plan.objects import Objects
+from sweep.store import pairing
+from sweep.store.record import is_opaque, recorded
 
 _TWIN_ULPS = 8
 
@@ -41,9 +45,9 @@ def with_stored_labels(new: Design, old: Design) -> Design:
     stored |= {axis.name: axis.columns[axis.name] for axis in old.axes if axis.kind == "grid"}
     axes = []
     for axis in new.axes:
-        if axis.kind == "grid" and axis.name in stored:
+        if axis.kind == "grid" and axis.name in stored and not axis.objects:
             labels = _snapped(axis.columns[axis.name], stored[axis.name])
-            axis = Axis(axis.name, axis.kind, {axis.name: labels})
+            axis = dataclasses.replace(axis, columns={axis.name: labels})
         axes.append(axis)
     return dataclasses.replace(new, axes=tuple(axes))
 
@@ -51,9 +55,11 @@ def with_stored_labels(new: Design, old: Design) -> Design:
 def _snapped(labels: Array, stored: Array) -> Array:
     if labels.dtype.kind != "f" or stored.dtype.kind not in "if":
         return labels
-    lost = np.setdiff1d(stored[np.isfinite(stored)], labels).astype(float)
-    free = np.flatnonzero(~np.isin(labels, stored) & np.isfinite(labels))
-    if not len(lost) or not len(free):
+    lost = np.sort(stored[~pairing.among(stored, labels) & np.isfinite(stored)]).astype(float)
+    if not len(lost):
+        return labels
+    free = np.flatnonzero(~pairing.among(labels, stored) & np.isfinite(labels))
+    if not len(free):
         return labels
     free = free[np.argsort(labels[free])]
     above = np.searchsorted(labels[free], lost).clip(max=len(free) - 1)
@@ -81,7 +87,7 @@ def match(new: Design, old: Design, inputs: set[str]) -> tuple[Matching, list[st
             continue
         if len(axis) > 1:
             faults.append(f'the dimension "{axis.name}" is gone, with its {len(axis):,} values')
-        constant |= {name: plain(column[0]) for name, column in axis.columns.items()}
+        constant |= {name: _Column(axis, name) for name in axis.columns}
     constant.setdefault("replicate", 0)
     if faults:
         return Matching(new, ()), faults
@@ -93,7 +99,8 @@ def match(new: Design, old: Design, inputs: set[str]) -> tuple[Matching, list[st
         rows = _rows(axis, partner, new, constant, inputs, faults)
         offsets.append(np.where(rows < 0, -1, rows * (strides[partner.name] if partner else 0)))
     for name in sorted(inputs & new.fixed.keys() & constant.keys()):
-        if _key(constant[name]) != _key(new.fixed[name]):
+        was, now = _keys(constant[name], new.fixed[name])
+        if was[0] != now[0]:
             faults.append(
                 f"{name} was {_shown(constant[name])} and is now {_shown(new.fixed[name])}"
             )
@@ -128,40 +135,110 @@ def _rows(
             faults.append(f'"{name}" no longer moves along "{axis.name}"')
             return rows
 
-    def keys(columns: Any, others: Any, length: int) -> list[tuple[Any, ...]]:
-        each = [columns[n].tolist() if n in columns else [others[n]] * length for n in names]
-        return list(zip(*(map(_key, values) for values in each), strict=True)) or [()] * length
-
-    waiting: dict[tuple[Any, ...], deque[int]] = defaultdict(deque)
-    for row, key in enumerate(keys(axis.columns, new.fixed, len(axis))):
-        waiting[key].append(row)
-    lost, last = [], -1
-    for row, key in enumerate(keys(stored, constant, count)):
-        if waiting[key] and new.continued and axis is new.axes[-1]:
-            while waiting[key] and waiting[key][0] < last:
-                waiting[key].popleft()
-            if not waiting[key]:
-                faults.append(
-                    f'"{axis.name}" is continued, and its stored values are now in another order '
-                    "or direction, which could select another branch"
-                )
-                return rows
-        if waiting[key]:
-            last = waiting[key].popleft()
-            rows[last] = row
-        else:
-            lost.append(row)
-    if lost and partner is not None and partner.kind == "lhs":
+    before = {n: _Column(partner, n) if partner and n in stored else constant[n] for n in names}
+    after = {n: _Column(axis, n) if n in axis.columns else new.fixed[n] for n in names}
+    keys = (_keys(before[name], after[name]) for name in names)
+    was, now = pairing.row_codes(keys, count, len(axis))
+    places = pairing.paired(was, now)
+    if new.continued and axis is new.axes[-1] and (np.diff(places[places >= 0]) < 0).any():
+        if (in_order := pairing.paired_in_order(was, now)) is None:
+            faults.append(
+                f'"{axis.name}" is continued, and its stored values are now in another order '
+                "or direction, which could select another branch"
+            )
+            return rows
+        places = in_order
+    rows[places[places >= 0]] = np.flatnonzero(places >= 0)
+    lost = np.flatnonzero(places < 0)
+    if len(lost) and partner is not None and partner.kind == "lhs":
         faults.append(
             "a Latin hypercube can't grow or change, for all its points would move "
             '(a sample with method = "sobol" can grow)'
         )
-    elif lost:
-        values = {n: plain(stored[n][lost[0]]) if n in stored else constant[n] for n in names}
-        example = ", ".join(f"{name} = {_shown(value)}" for name, value in values.items())
+    elif len(lost):
+        example = ", ".join(f"{name} = {_shown(each, lost[0])}" for name, each in before.items())
         more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
-        faults.append(f'"{axis.name}" no longer has the stored points with {example}{more}')
+        fault = f'"{axis.name}" no longer has the stored points with {example}{more}'
+        changed = [n for n in names if _has_changed(before[n], after[n], lost[0])]
+        faults.append(fault + "".join(f" (that {name} is now another value)" for name in changed))
     return rows
+
+
+@dataclass(frozen=True)
+class _Column:
+    axis: Axis
+    name: str
+
+    @property
+    def labels(self) -> Array:
+        return self.axis.columns[self.name]
+
+    @property
+    def objects(self) -> Objects | None:
+        return self.axis.objects.get(self.name)
+
+    def identities(self) -> Array:
+        """A text for each row, which is the same only for the same value."""
+        if self.objects is None:
+            found = (literals.written(plain(label)) for label in self.labels)
+        else:
+            found = (self.objects.identity(label) for label in self.labels)
+        return np.fromiter((_identity_key(*each) for each in found if each), object)
+
+    def holds(self, constant: Any) -> Array:
+        """Which rows hold this value, as it is recorded for a fixed one."""
+        values = self.objects.restored(self.labels).values if self.objects else self.labels
+        if values is None:
+            return np.zeros(len(self.labels), bool)
+        key = _key(constant)
+        return np.fromiter((_key(recorded(each)) == key for each in _items(values)), bool)
+
+
+def _items(values: Array) -> Iterator[Any]:
+    for start in range(0, len(values), 2**16):
+        yield from values[start : start + 2**16].tolist()
+
+
+def _identity_key(kind: str, text: str) -> str:
+    may_be_whole = kind.startswith((literals.PYTHON, "quantity")) and (".0" in text or "e+" in text)
+    value = literals.read(literals.PYTHON, text) if may_be_whole else None
+    if type(value) is float and value.is_integer():
+        text = str(int(value))
+    return text if kind == literals.PYTHON else f"\0{kind}\0{text}"
+
+
+def _keys(old: Any, new: Any) -> tuple[Array, Array]:
+    """For two columns or fixed values: arrays that are equal where their values are the same."""
+    if not isinstance(old, _Column):
+        is_same = new.holds(old) if isinstance(new, _Column) else [_key(old) == _key(new)]
+        return np.array([True]), np.asarray(is_same)
+    if not isinstance(new, _Column):
+        return old.holds(new), np.array([True])
+    if old.objects is None and new.objects is None and _are_comparable(old.labels, new.labels):
+        return old.labels, new.labels
+    if old.objects and new.objects and old.labels.dtype == new.labels.dtype:
+        is_plain = not old.objects.others and not new.objects.others
+        if is_plain and old.objects.kind == new.objects.kind != literals.PYTHON:
+            return old.labels, new.labels
+    return old.identities(), new.identities()
+
+
+def _are_comparable(one: Array, other: Array) -> bool:
+    """Whether one array can hold both exactly."""
+    if {one.dtype.kind, other.dtype.kind} != {"i", "f"}:
+        return one.dtype == other.dtype
+    whole = one if one.dtype.kind == "i" else other
+    return bool(whole.min() >= -(2**53) and whole.max() <= 2**53)
+
+
+def _has_changed(old: Any, new: Any, row: int) -> bool:
+    """Whether the label in this stored row is still there, and stands for something else."""
+    if not isinstance(old, _Column) or not isinstance(new, _Column):
+        return False
+    if not old.objects or not new.objects or len(old.labels) <= row:
+        return False
+    label = old.labels[row]
+    return label in new.labels and old.objects.identity(label) != new.objects.identity(label)
 
 
 def _key(value: Any) -> Any:
@@ -173,6 +250,10 @@ def _key(value: Any) -> Any:
     return (repr(value),) if isinstance(value, bool) or value != value else value
 
 
-def _shown(value: Any) -> str:
-    text = repr(value)
-    return "an object" if "digest" in text else text if len(text) < 60 else f"{text[:56]} ..."
+def _shown(value: Any, row: int = 0) -> str:
+    if isinstance(value, _Column):
+        label = plain(value.labels[row if len(value.labels) > 1 else 0])
+        text = str(label) if value.objects else repr(label)
+    else:
+        text = "an object" if is_opaque(value) else repr(value)
+    return text if len(text) < 60 else f"{text[:56]} ..."

@@ -4,11 +4,13 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sweep.expressions import literals
 from sweep.loading.live import of_value
-from sweep.plan.design import SCALARS
+from sweep.plan.design import SCALARS, Axis, Design
+from sweep.plan.objects import Objects
 from sweep.plan.study import Study
 
 _OPAQUE = "digest of an object"
@@ -31,6 +33,8 @@ class Record:
     randomness: dict[str, Any] | None  # None if the solver takes no `rng`.
     locate: dict[str, Any] | None = None
     continue_along: str | None = None  # The order is that of its labels.
+    # The kind and text of each value in `fixed` that is a digest, and can yet be written down.
+    literals: dict[str, list[str]] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def of(cls, study: Study) -> "Record":
@@ -41,14 +45,7 @@ class Record:
         return cls(
             solver=solver.name,
             fingerprint=dict(solver.fingerprint),
-            axes=[
-                {
-                    "name": axis.name,
-                    "kind": axis.kind,
-                    "columns": {name: _digest(each) for name, each in axis.columns.items()},
-                }
-                for axis in design.axes
-            ],
+            axes=[_described(axis) for axis in design.axes],
             fixed={name: recorded(value) for name, value in design.fixed.items()},
             derived={name: formula.text for name, formula in design.derived.items()},
             where=design.where.text if design.where else None,
@@ -59,6 +56,11 @@ class Record:
             randomness=randomness if solver.takes_rng else None,
             locate=study.search.recorded() if study.search else None,
             continue_along=design.dims[-1] if design.continued else None,
+            literals={
+                name: list(found)
+                for name, value in design.fixed.items()
+                if not _is_json(value) and (found := literals.written(value))
+            },
         )
 
     @classmethod
@@ -73,7 +75,44 @@ class Record:
 
     def digest(self) -> str:
         """Of its text, which tells true from 1, and finds NaN equal to itself."""
-        return hashlib.sha256(json.dumps(vars(self), sort_keys=True).encode()).hexdigest()[:32]
+        compared = {key: each for key, each in vars(self).items() if key != "literals"}
+        return hashlib.sha256(json.dumps(compared, sort_keys=True).encode()).hexdigest()[:32]
+
+    def with_identities(self, design: Design) -> Design:
+        """The store's `design`, with what is known of the values that its labels stand for."""
+        axes = []
+        for axis, entry in zip(design.axes, self.axes, strict=True):
+            objects = {
+                name: Objects(each["kind"], {k: (v[0], v[1]) for k, v in each["others"].items()})
+                for name, each in entry.get("objects", {}).items()
+            }
+            axes.append(replace(axis, objects=objects, units=entry.get("units", {})))
+        return replace(design, axes=tuple(axes))
+
+    def restored(self, design: Design) -> tuple[Design, list[str]]:
+        """The store's `design` as the solver got it, and the names whose values are not kept."""
+        fixed = self.fixed | {name: literals.read(*each) for name, each in self.literals.items()}
+        lacking = [name for name, value in fixed.items() if is_opaque(value)]
+        axes = []
+        for axis in self.with_identities(design).axes:
+            objects = {k: v.restored(axis.columns[k]) for k, v in axis.objects.items()}
+            lacking += [name for name, each in objects.items() if each.values is None]
+            axes.append(replace(axis, objects=objects))
+        design = replace(design, axes=tuple(axes), fixed=fixed)
+        given = design.inputs([*self.arguments, *(self.locate or {}).get("inputs", ())])
+        return design, [name for name in lacking if name in given]
+
+
+def _described(axis: Axis) -> dict[str, Any]:
+    """An axis of plain values has just the first three keys."""
+    columns = {name: _digest(each) for name, each in axis.columns.items()}
+    objects = {
+        name: {"kind": each.kind, "others": {k: list(v) for k, v in each.others.items()}}
+        for name, each in axis.objects.items()
+    }
+    more = {"objects": objects, "units": dict(axis.units)}
+    entry = {"name": axis.name, "kind": axis.kind, "columns": columns}
+    return entry | {key: each for key, each in more.items() if each}
 
 
 def _digest(column: Any) -> str:

@@ -172,7 +172,7 @@ def test_other_code_page_must_be_named(read):
         ("a,b\n0,5,2\n1,25,3\n", 2, "Write decimals with a point"),
         ("a\tb\n1\t5\t7\n2\t6\t8\n", 2, "Name every column"),
         ("a,b,c\n1,2,3\n4,5\n", 3, "this row has 2"),
-        ("a,b\n1,2\nn/a,3\n", 3, "not a number"),
+        ("a,b\n1,2\ntbd,3\n", 3, "not a number"),
         ("a,b\n1/3,2\n2/3,3\n0.5,9\n", 2, "not a number"),
         ("a,b\n1,2\n#DIV/0!,3\n", 3, "spreadsheet's error"),
         ("a,b\n1.2,2\n01-May,3\n", 3, "a date among numbers"),

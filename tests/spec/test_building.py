@@ -138,7 +138,7 @@ def test_every_fault_is_listed_with_a_likely_fix(study_of):
         ({"sample": {"n": 4, "ranges": {"r": {"dist": "nrom"}}}}, 'Did you mean "norm"'),
         ({"sample": {"n": 4, "ranges": {"r": {"dist": "beta", "a": 1}}}}, "needs `b`"),
         ({"sample": {"n": 4, "ranges": {"r": {"dist": "norm", "scale": -1}}}}, "outside the range"),
-        ({"cases": [{"mu": 1, "lam": 2}, {"mu": 2}]}, "is empty at case 1"),
+        ({"cases": [{"k": 1}, {"mu": 2}], "derived": {"r": "k"}}, "is empty at case 1"),
         ({"cases": {"file": "absent.csv"}}, "absent.csv"),
     ],
 )

@@ -1,6 +1,7 @@
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -66,11 +67,15 @@ def test_labels_keep_their_values_and_types(axis, written, expected):
     [
         ([], "has no values"),
         ([1, 1.0], "twice"),
-        ([1, "a"], "mixes types"),
+        ([1, "2"], "mixes types"),
         ([1, True], "mixes types"),
         ([float("nan")], "NaN"),
         ([2**53 + 1, 0.5], "can't hold exactly"),
-        ([[1, 2], [3, 4]], "can't be a label"),
+        ([[1, 2], None, [1, 2]], "twice"),
+        (np.ma.masked_equal([1.0, -999.0], -999.0), "masked value at position 1"),
+        ([1.0, np.ma.masked], "masked"),
+        (np.array(["2020", "NaT"], "M8[ns]"), "missing"),
+        (pd.array([1, None], "Int64"), "missing"),
         ({1, 2}, "no order"),
         (None, "must be a list"),
         (range(10**18), "limit"),

@@ -1,0 +1,156 @@
+"""Labels for the values that a store can't hold as coordinates, such as None, lists and enums.
+
+The solver gets the values themselves. The store keeps a label for each, and an identity that tells
+whether a later study means the same value by it.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweep.expressions import literals
+from sweep.expressions.objects import object_column
+from sweep.loading.live import of_value
+
+Array = NDArray[Any]
+Identity = tuple[str, str]  # A kind and a text: as `literals.read` takes them, or else a digest.
+
+STANDS_FOR = "stands_for"  # The attribute that marks a coordinate of such labels.
+_LONGEST_LABEL = 120
+
+
+@dataclass(frozen=True)
+class Objects:
+    """What the labels of one column stand for."""
+
+    kind: str  # Most labels are the text of a value of this kind.
+    others: Mapping[str, Identity]  # By label, for the rest.
+    values: Array | None = None  # A stored design has none, until they are `restored`.
+    # The label of each value that it can't be worked out from, with the value.
+    named: list[tuple[Any, Any]] = field(default_factory=list)
+
+    def identity(self, label: Any) -> Identity:
+        """That of the value which has this label."""
+        return self.others.get(str(label)) or (self.kind, str(label))
+
+    def restored(self, labels: Array) -> "Objects":
+        """With the values, unless the store knows some of them by their digests alone."""
+        if self.values is not None:
+            return self
+        try:
+            values = object_column([literals.read(*self.identity(label)) for label in labels])
+        except KeyError:
+            return self
+        named = [pair for pair in zip(values, labels, strict=True) if pair[1] in self.others]
+        return Objects(self.kind, self.others, values, named)
+
+
+def labelled(values: Array, plain: Array | None) -> tuple[Array, Objects]:
+    """A label for each value, such that two labels are equal only if their values are.
+
+    `plain` holds the numbers or texts that the values stand for, as an `IntEnum` or a quantity
+    does. They are the labels if they tell the values apart.
+    """
+    if plain is not None:
+        found: dict[str, Identity] = {}
+        pairs = zip(map(str, plain.tolist()), _identities(values), strict=True)
+        if all(found.setdefault(label, each) == each for label, each in pairs):
+            kind, _ = next(iter(found.values()))
+            others = {label: each for label, each in found.items() if each != (kind, label)}
+            by_value = zip(values, plain.tolist(), strict=True)
+            named = [pair for pair in by_value if not isinstance(pair[0], int | float | str)]
+            return plain, Objects(kind, others, values, named)
+    return _with_text_labels(values)
+
+
+def magnitude(quantity: Any) -> Any:
+    """A quantity's number, without its units."""
+    for name in ("magnitude", "value", "data"):  # pint, astropy and unyt, xarray
+        if hasattr(quantity, name):
+            inner = getattr(quantity, name)
+            return magnitude(inner) if literals.units_of(inner) else np.asarray(inner)[()]
+    return quantity
+
+
+def _with_text_labels(values: Array) -> tuple[Array, Objects]:
+    labels, kinds = np.empty(len(values), object), np.empty(len(values), object)
+    count = Counter[str]()
+    for row, (kind, text) in enumerate(_identities(values)):
+        labels[row], kinds[row] = text, kind
+        count[kind] += 1
+    usual = max(count, key=lambda kind: (kind != "object", count[kind]))
+    rest = [
+        row
+        for row, (kind, text) in enumerate(zip(kinds, labels, strict=True))
+        if kind != usual or not _is_fit(kind, text)
+    ]
+    identities = {row: (kinds[row], labels[row]) for row in rest}
+    labels[rest] = None
+    taken = set(labels) if rest else set()
+    given: dict[Identity, str] = {}
+    repeats, named = Counter[str](), {}
+    for row, identity in identities.items():
+        if identity not in given:
+            stem = label = identity[1] if _is_fit(*identity) else _name(values[row])
+            while label in taken:
+                repeats[stem] += 1
+                label = f"{stem} #{repeats[stem] + 1}"
+            taken.add(label)
+            given[identity] = label
+        labels[row] = given[identity]
+        named[id(values[row])] = values[row], labels[row]
+    others = {label: identity for identity, label in given.items()}
+    return labels, Objects(usual, others, values, list(named.values()))
+
+
+def _is_fit(kind: str, text: str) -> bool:
+    """Whether the text of an identity can serve as its label."""
+    is_words = kind == literals.PYTHON and not text.startswith(("[", "(", "{"))
+    return is_words or (kind != "object" and "quantity" not in kind and len(text) <= _LONGEST_LABEL)
+
+
+def _identities(values: Array) -> Iterator[Identity]:
+    digests: dict[int, str] = {}
+    for value in values:
+        if found := literals.written(value):
+            yield found
+        elif (units := literals.units_of(value)) and np.ndim(number := magnitude(value)) == 0:
+            yield f"quantity {units}", str(number)
+        else:
+            if id(value) not in digests:
+                digests[id(value)] = of_value(_essence(value))
+            yield "object", digests[id(value)]
+
+
+def _essence(value: Any) -> Any:
+    """An enum member stays the same when its class gains another."""
+    if not isinstance(value, Enum):
+        return value
+    kind = type(value)
+    own = {name: each for name, each in vars(value).items() if not name.startswith("_")}
+    shared = {
+        name: each
+        for name, each in vars(kind).items()
+        if not name.startswith("_") and name not in kind.__members__
+    }
+    return kind.__name__, value.name, value.value, own, shared
+
+
+def _name(value: Any) -> str:
+    """Readable, and the same in every process."""
+    if (units := literals.units_of(value)) and np.ndim(magnitude(value)) == 0:
+        return f"{magnitude(value)} {units}"
+    if name := literals.name_of(value):
+        return name
+    if isinstance(value, set | frozenset):
+        text = "{" + ", ".join(sorted(map(repr, value))) + "}"
+    else:
+        text = repr(value)
+    is_readable = len(text) <= _LONGEST_LABEL and text.isprintable()
+    return text if is_readable and not re.search(r"0x[0-9a-f]{6}", text) else type(value).__name__
