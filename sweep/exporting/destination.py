@@ -1,13 +1,17 @@
 """A file that the user asked for: written whole or not at all, and never in a store."""
 
 import contextlib
+import fcntl
+import glob
 import os
 import re
 import shutil
-from collections.abc import Iterator
+import signal
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from sweep.errors import Refused
+from sweep.execute.signals import Signalled, StopRequests
 from sweep.store.disk import PARTIAL
 from sweep.store.store import METADATA, is_ours
 
@@ -34,15 +38,22 @@ def checked(out: str | Path) -> Path:
 def whole_file(out: str | Path) -> Iterator[Path]:
     """Gives a hidden file to write, which takes the place of `out` if nothing goes wrong."""
     path = checked(out)
-    partial = path.with_name(f".sweep-{os.urandom(6).hex()}{PARTIAL}")
+    stem = f".{os.fsencode(path.name)[:100].decode(errors='ignore')}.sweep-"
+    partial = path.with_name(f"{stem}{os.urandom(6).hex()}{PARTIAL}")
     try:
-        partial.touch(exist_ok=False)
-        yield partial
-        with open(partial, "rb") as file:
+        _remove_abandoned(path.parent.glob(f"{glob.escape(stem)}{'[0-9a-f]' * 12}{PARTIAL}"))
+        with StopRequests(), open(partial, "xb") as file:
+            with contextlib.suppress(OSError):  # Some file systems have no locks.
+                fcntl.flock(file, fcntl.LOCK_EX)
+            yield partial
             os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, partial)
-        os.replace(partial, path)
+            if path.exists():
+                shutil.copymode(path, partial)
+            os.replace(partial, path)
+    except Signalled as stop:
+        partial.unlink(missing_ok=True)
+        signal.raise_signal(stop.number)  # It now has the effect that it would have had.
+        raise
     except OSError as error:
         if error.filename not in (None, str(partial)):  # It was the store that could not be read.
             raise
@@ -50,4 +61,12 @@ def whole_file(out: str | Path) -> Iterator[Path]:
         raise Refused(f"{out} can't be written: {reason}. Nothing was changed.") from None
     finally:
         with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _remove_abandoned(partials: Iterable[Path]) -> None:
+    """A writer holds a lock on its file, so one with none was left by a kill."""
+    for partial in partials:
+        with contextlib.suppress(OSError), open(partial, "r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             partial.unlink()

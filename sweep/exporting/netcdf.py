@@ -6,7 +6,7 @@ that it read too early.
 
 import json
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ import xarray as xr
 from sweep.analysis.rows import boxes, read
 from sweep.contract import Status
 from sweep.errors import needing
+from sweep.execute.signals import Signalled, StopRequests
+from sweep.exporting.shielding import ShieldedFile
 from sweep.plan.design import Array
 from sweep.store.arrays import blank_value
 
@@ -29,17 +31,28 @@ _NUL, _VISIBLE_NUL = "\0", "␀"
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    # Through Python's own file, a full disk is an OSError and not a crash inside HDF5.
-    with open(path, "w+b") as stream, h5netcdf.File(stream, "w") as file:
-        file.dimensions = dict(dataset.sizes)
-        others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
-        _describe(file, dataset.attrs | ({"coordinates": others} if others else {}))
-        for name in dict.fromkeys([*dataset.coords, "status", *dataset.data_vars]):
-            is_output = name != "status" and name in dataset.data_vars
-            _copy(str(name), dataset.variables[name], file, is_output)
+    # Neither a full disk nor a signal may raise inside HDF5, so both are looked for between blocks.
+    with open(path, "w+b", buffering=0) as raw, StopRequests() as stop:
+        stream, stop.deferred = ShieldedFile(raw.fileno()), True
+
+        def check() -> None:
+            stream.check()
+            if stop.received is not None:
+                raise Signalled(stop.received)
+
+        with h5netcdf.File(stream, "w") as file:
+            file.dimensions = dict(dataset.sizes)
+            others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
+            _describe(file, dataset.attrs | ({"coordinates": others} if others else {}))
+            for name in dict.fromkeys([*dataset.coords, "status", *dataset.data_vars]):
+                is_output = name != "status" and name in dataset.data_vars
+                _copy(str(name), dataset.variables[name], file, is_output, check)
+        check()
 
 
-def _copy(name: str, variable: xr.Variable, file: Any, is_output: bool) -> None:
+def _copy(
+    name: str, variable: xr.Variable, file: Any, is_output: bool, check: Callable[[], None]
+) -> None:
     blank = variable.encoding.get("fill_value", blank_value(variable.dtype))
     if variable.dtype.kind in "mM":
         variable = xr.conventions.encode_cf_variable(variable.to_base_variable().drop_encoding())
@@ -50,6 +63,7 @@ def _copy(name: str, variable: xr.Variable, file: Any, is_output: bool) -> None:
     _describe(target, variable.attrs | ({"dtype": "bool"} if variable.dtype == bool else {}))
     altered = False
     for cuts in boxes(variable.shape, _TEXTS_AT_ONCE if is_text else _VALUES_AT_ONCE):
+        check()
         box = dict(zip(variable.dims, cuts, strict=True))
         values = read(variable, box)
         if is_output:

@@ -31,7 +31,10 @@ def conformed_column(column: Array, name: str, solver: Description) -> Array:
     """As `conformed_value`, for each value."""
     if column.dtype.kind == "f" and _takes_whole_numbers(name, solver):
         return as_whole(column)
-    if column.dtype != object or not (convert := _converter(name, solver)):
+    if not (convert := _converter(name, solver)):
+        return column
+    if column.dtype != object:
+        convert(column.item(0))  # It may refuse numbers.
         return column
     items = [convert(value) for value in column]
     is_same = all(new is old for new, old in zip(items, column, strict=True))
@@ -84,8 +87,8 @@ def _truth(value: Any, words: set[Any], is_strict: bool) -> Any:
 
 
 def _date(value: Any, kind: type[datetime.date]) -> Any:
-    if type(value) is not str:
+    if type(value) not in (str, int, float):
         return value
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, TypeError):
         return kind.fromisoformat(value)
-    return value
+    raise Fault(f"must be a {kind.__name__}, written like 2024-01-31, not {shown(value)}.")

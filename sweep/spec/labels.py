@@ -11,7 +11,7 @@ import numpy as np
 
 from sweep.expressions import literals
 from sweep.expressions.objects import holds_objects, object_column
-from sweep.files.cells import is_number
+from sweep.files.cells import is_number, is_wordy
 from sweep.plan.design import SCALARS, Array, plain
 from sweep.plan.objects import Objects, labelled, magnitude
 from sweep.spec import ranges
@@ -195,11 +195,11 @@ def _value(item: Any, place: int) -> Any:
 
 
 def _refuse_look_alikes(items: list[Any], kinds: set[type]) -> None:
-    """A number in quotes, or true beside 1, is more likely a slip than another value."""
+    """Among numbers, "2", "1/3", "NaN" or true beside 1 is more likely a slip than a value."""
     number = next((item for item in items if type(item) in (int, float)), None)
     if number is None:
         return
-    twins: list[Any] = [item for item in items if type(item) is str and is_number(item)]
+    twins: list[Any] = [item for item in items if type(item) is str and not _is_word(item)]
     if bool in kinds and any(type(item) in (int, float) and item in (0, 1) for item in items):
         twins += [item for item in items if type(item) is bool]
     if twins and kinds <= {*SCALARS} and not any(map(_is_word, items)):
@@ -210,7 +210,7 @@ def _refuse_look_alikes(items: list[Any], kinds: set[type]) -> None:
 
 
 def _is_word(item: Any) -> bool:
-    return type(item) is str and not is_number(item)
+    return type(item) is str and (is_wordy(item) or item.lower() == "none") and not is_number(item)
 
 
 def _is_unicode(text: str) -> bool:

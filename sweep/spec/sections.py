@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from sweep.spec.faults import Fault, Faults, shown
 from sweep.spec.labels import Planned
 from sweep.spec.programs import is_command
 from sweep.spec.reading import Spec
-from sweep.spec.schema import Keys, Locate, Sample, checked
+from sweep.spec.schema import LONGEST_AXIS, MOST_POINTS, Keys, Locate, Sample, checked
 from sweep.spec.sizes import PlannedDimension
 
 
@@ -71,7 +72,7 @@ class Sections:
         self._pins = {self._name(written) for written in spec.pins}
         for written, values in keys.grid.items():
             name = self._claim(written, "[grid]")
-            column = self._plan(values, f"[grid] {written}", distinct=True)
+            column = self._plan(values, f"[grid] {written}", True, self._room_for_points())
             self._add(name, "grid", {name: column})
         for dim, entries in keys.zip.items():
             self._read_zip(dim, entries)
@@ -98,13 +99,21 @@ class Sections:
         self._refuse_if_too_large()
         self._compute()
 
-    def _plan(self, written: Any, place: str, distinct: bool = False) -> Planned | None:
-        plan = labels.planned(written, place, self.faults, distinct)
-        if isinstance(written, Iterator):  # Each is drawn into memory, so stop at the first excess.
-            if plan is None:
-                self.faults.refuse_if_any()
+    def _plan(self, written: Any, place: str, distinct: bool, room: int) -> Planned | None:
+        """A generator has no length to check, so no more is drawn than there is `room` for."""
+        if isinstance(written, Iterator):
             self._refuse_if_too_large()
-        return plan
+            written = list(islice(written, min(room, LONGEST_AXIS) + 1))
+            if len(written) > min(room, LONGEST_AXIS):
+                beside = ", given the other axes" * (room < LONGEST_AXIS)
+                limit = f"the limit of {len(written) - 1:,}{beside}"
+                self.faults.add(f"{place} has more values than {limit}.")
+                self.faults.refuse_if_any()
+        return labels.planned(written, place, self.faults, distinct)
+
+    def _room_for_points(self) -> int:
+        lengths = (dim.length for dim in self._planned if dim.columns.keys() - self._pins)
+        return sizes.room(MOST_POINTS, lengths)
 
     def _refuse_if_too_large(self) -> None:
         dimensions = [dim for dim in self._planned if dim.columns.keys() - self._pins]
@@ -173,9 +182,9 @@ class Sections:
                 "[zip.scenario], and put the lists under that."
             )
             return
-        place = f"[zip.{dim}]"
+        place, room = f"[zip.{dim}]", self._room_for_points()
         columns = {
-            self._claim(written, place): self._plan(values, f"{place} {written}")
+            self._claim(written, place): self._plan(values, f"{place} {written}", False, room)
             for written, values in entries.items()
         }
         name = self._name(dim) if self._name(dim) in columns else normal(dim)
@@ -238,7 +247,10 @@ class Sections:
             self.faults.add(f"{table.place} has no column for a parameter. Head one with: {takes}.")
 
     def _set_state(self, name: str, written: Any, place: str) -> None:
-        if plan := self._plan(written, place, distinct=True):
+        others = (
+            each.length for key, each in self._states.items() if key not in {name, *self._pins}
+        )
+        if plan := self._plan(written, place, True, sizes.room(sizes.MOST_STATE_VALUES, others)):
             self._states[name] = plan
 
     def _parse(self, text: Any, place: str) -> Expression | None:

@@ -1,7 +1,7 @@
 """The limits on a design, checked from the lengths of its axes before any is computed."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -9,7 +9,7 @@ from sweep.spec.labels import Planned
 from sweep.spec.schema import MOST_POINTS
 
 _MOST_DIMENSIONS = 24
-_MOST_STATE_VALUES = 10**8
+MOST_STATE_VALUES = 10**8
 _MOST_LABELS = 10**9
 
 
@@ -24,6 +24,15 @@ class PlannedDimension:
     @property
     def length(self) -> int:
         return next(iter(self.columns.values())).length
+
+
+def room(limit: int, lengths: Iterable[int]) -> int:
+    """How long one more axis may be."""
+    for length in lengths:
+        limit //= max(length, 1)
+        if not limit:
+            break
+    return limit
 
 
 def faults_of(
@@ -46,5 +55,5 @@ def faults_of(
         )
     if len(dimensions) + len(states) > _MOST_DIMENSIONS:
         yield f"there are more than {_MOST_DIMENSIONS} dimensions. Use [fixed], [zip] or [sample]."
-    if math.prod(each.length for each in states.values()) > _MOST_STATE_VALUES:
-        yield f"[at] asks for more than {_MOST_STATE_VALUES:.0e} values per point. Shorten it."
+    if math.prod(each.length for each in states.values()) > MOST_STATE_VALUES:
+        yield f"[at] asks for more than {MOST_STATE_VALUES:.0e} values per point. Shorten it."
