@@ -29,31 +29,30 @@ def _cost(folder: Path, code: int, *arguments: str) -> tuple[float, float]:
     return seconds, peak * (1 if sys.platform == "darwin" else 1024)
 
 
-def _write_study(folder: Path, kind: str, count: int) -> tuple[str, ...]:
-    """Returns the command that runs it."""
+def _write_study(folder: Path, kind: str, count: int) -> None:
     (folder / "model.py").write_text(_MODEL)
-    if kind == "text":
-        axis = f"[f'label{{i}}' for i in range({count})]"
-        keys = f"grid={{'a': {axis}}}, out='study.zarr', workers=1, progress=False"
-        return "-c", f"import sweep; sweep.run('model.py:model', {keys})"
     section = f"[grid]\na = {{ start = 0.5, stop = {count}, step = 1 }}"
-    if kind == "cases":
+    if kind == "text":
+        section = f"[grid]\na = {[f'label{i}' for i in range(count)]}"
+    if kind.endswith("cases"):
         section = '[cases]\nfile = "cases.csv"'
+        order = range(count) if kind == "cases" else reversed(range(count))
         with open(folder / "cases.csv", "w") as file:
             file.write("firm,a,b\n")
-            file.writelines(f"firm{i},{i / 8},{i % 97}\n" for i in range(count))
+            file.writelines(f"firm{i},{i / 8},{i % 97}\n" for i in order)
     (folder / "study.toml").write_text(f'solver = "model.py:model"\n{section}')
-    return _RUN
 
 
 def extension_memory(folder: Path) -> None:
     """peak memory of extending an axis by a tenth, at 800,000 labels less that at 200,000"""
-    for kind in ("numbers", "text", "cases"):
+    for kind in ("numbers", "text", "cases", "reordered cases"):
         peaks = []
         for size in _SIZES:
             (here := folder / f"{kind}{size}").mkdir()
-            _cost(here, 0, *_write_study(here, kind, size * 10 // 11))
-            peaks.append(_cost(here, 0, *_write_study(here, kind, size))[1])
+            for count in (size * 10 // 11, size):
+                _write_study(here, kind, count)
+                _, peak = _cost(here, 0, *_RUN)
+            peaks.append(peak)
         each = (peaks[1] - peaks[0]) / (_SIZES[1] - _SIZES[0])
         report(f"{kind}, bytes for each label", each, "<", 200)
 

@@ -17,6 +17,7 @@ def object_column(values: Sequence[Any]) -> Array:
     Its dtype notes which types the whole column holds. Slices inherit that, so a formula gives a
     point the same value whichever other points it is computed with.
     """
+    values = list(values)
     examples = {type(value): value for value in values}.values()
     kinds = {type(operand(value)) if is_number(value) else str for value in examples}
     dtype = np.dtype(object, metadata={"kinds": frozenset(kinds)})

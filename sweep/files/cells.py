@@ -59,6 +59,8 @@ def as_typed(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    if cell[:1].isalpha() and cell[0] not in "iI":  # Most text is ruled out at once.
+        return False
     return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
 
 

@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import repeat
 from typing import Any
 
 from sweep.errors import SpecError
@@ -46,13 +47,16 @@ class Column:
     def kind(self) -> type:
         return self.meaning.kind
 
-    @cached_property
+    @property
     def numbers(self) -> "Column":
         """This column with all but its numbers emptied."""
-        if self.kind is float and not self.meaning.special:
-            return self
-        has_some = self.kind in (float, object)
-        cells = (cell if has_some and self._is_number(cell) else "" for cell in self.cells)
+        return self if self.kind is float and not self.meaning.special else self._emptied
+
+    @cached_property
+    def _emptied(self) -> "Column":
+        cells: Iterable[str] = repeat("", len(self.cells))
+        if self.kind in (float, object):
+            cells = (cell if self._is_number(cell) else "" for cell in self.cells)
         return Column(self.name, Packed(cells), self.rows, Reading())
 
     def _is_number(self, cell: str) -> bool:
@@ -110,7 +114,8 @@ class Column:
                 return special.get(cell, number)
             return (str.__str__(cell) if self.is_export else as_typed(cell)) or None
 
-        return Packed(map(value, self.cells, self.numbers._as_numbers(mark)))
+        numbers = self.numbers._as_numbers(mark) if self.kind in (float, object) else repeat(None)
+        return Packed(map(value, self.cells, numbers))
 
     def _as_numbers(self, mark: str | None) -> Sequence[Any]:
         if mark and (quick := self.plain(mark)) is not None:

@@ -31,7 +31,7 @@ def read_document(path: Path) -> dict[str, Any]:
     else:
         raise SpecError(f"{path}: a spec is TOML or YAML. End its name in .toml or .yaml.")
     text = decode(data, path, fix="Save the file as UTF-8.", relevant=_without_comments)
-    text = _ODD_SPACE.sub(_plain_space, text)
+    text = text if text.isascii() else _ODD_SPACE.sub(_plain_space, text)
     _check_silent_slips(text, path)
     document = load(text, path)
     if document is None or document == {}:
@@ -73,6 +73,8 @@ def _check_silent_slips(text: str, path: Path) -> None:
                 f"in {match[0]}, a backslash starts an escape such as \\n. Separate folders with "
                 "/ instead.",
             )
+    if not re.search(r"\d,\d", text):
+        return
     bare = _QUOTED.sub(lambda m: '""' + "\n" * m[0].count("\n") if m["text"] else "", text)
     for match in _NUMBER_LIST.finditer(bare):
         items = re.split(r",\s+", match[0][1:-1].strip().removesuffix(","))

@@ -16,6 +16,7 @@ _TOTAL = re.compile(
     r"(?: *\(.*\))?:?",
     re.IGNORECASE,
 )
+_PROSE = re.compile(r"[\s:*†]")
 _MEAN = re.compile(r"(?:mean|average|avg|mittelwert|durchschnitt|moyenne|media):?", re.IGNORECASE)
 
 
@@ -137,6 +138,8 @@ def _lacks_row_names(rows: Rows, i: int) -> bool:
 
 
 def check_widths(rows: Rows, start: int, header: list[str]) -> None:
+    if rows.widths == {len(header)}:
+        return
     named, usual = _extent(header), len(rows.cells[start])
     for i, row in enumerate(islice(rows.cells, start, None), start):
         if len(row) == len(header):
@@ -168,16 +171,14 @@ def check_notes(rows: Rows, start: int, first: Sequence[str], width: int, is_rea
     marked = [i for i, cell in enumerate(first) if cell[:1] == "#" and not ERROR.fullmatch(cell)]
     if 0 < len(marked) < len(first):
         raise _not_a_case(rows, start + marked[0], first[marked[0]], "a comment")
-    for i, (cell, row) in enumerate(
-        zip(first, islice(rows.cells, start, None), strict=True), start
-    ):
+    last = len(rows.cells) - 1
+    for i, cell in enumerate(first, start):
         if i > start and not is_read and cell[:1].isalpha() and _TOTAL.fullmatch(cell):
             raise _not_a_case(rows, i, cell, "a totals row")
-        if width > 1 and cell and _count(row) == 1 and not is_value(cell):
-            # A lone word is a case that takes every default, unless it is set apart at the end.
-            apart = i == len(rows.cells) - 1 and rows.gap_above(i)
-            if apart or re.search(r"[\s:*†]", cell):
-                raise _not_a_case(rows, i, cell, "a note")
+        # A lone word is a case that takes every default, unless it is set apart at the end.
+        may_be_note = width > 1 and (_PROSE.search(cell) or (i == last and rows.gap_above(i)))
+        if may_be_note and cell and _count(rows.cells[i]) == 1 and not is_value(cell):
+            raise _not_a_case(rows, i, cell, "a note")
 
 
 def check_last_row(rows: Rows, columns: list[Sequence[Any]], optional: list[bool]) -> None:

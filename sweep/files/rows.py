@@ -1,6 +1,7 @@
 """What a text file and a worksheet have in common, before anything is made of their cells."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from sweep.errors import SpecError
 from sweep.files.packed import Packed
@@ -19,6 +20,11 @@ class Rows:
     separator: str | None = None  # None in a worksheet
     quoted: bool = False  # whether the last row starts with a quote, as R's row names do
     doubts: list[tuple[int, str]] = field(default_factory=list)  # faults, unless in a title
+
+    @cached_property
+    def widths(self) -> set[int]:
+        """The numbers of cells that its rows have, once they are all read."""
+        return set(map(len, self.cells))
 
     def gap_above(self, i: int) -> int:
         """How many blank lines are above this row. A cell may span lines."""

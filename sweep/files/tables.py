@@ -47,7 +47,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise SpecError(f'{path}: "{decimal}" is no decimal mark. Set decimal = "." or ",".')
     rows = _read_rows(path, sheet, encoding)
-    if len(rows.cells) * max(map(len, rows.cells), default=0) > MAX_CELLS:
+    if len(rows.cells) * max(rows.widths, default=0) > MAX_CELLS:
         raise SpecError(
             f"{rows.source}: the table is over the limit of {MAX_CELLS:,} cells. Delete any stray "
             "cells far to the right, or split it."
@@ -87,7 +87,7 @@ def _transposed(
     rows: Rows, start: int, header: list[str], restore: Callable[[str], str] | None
 ) -> Iterator[tuple[str, Packed[str]]]:
     """Each heading with the cells below it."""
-    width = max(len(header), max(map(len, islice(rows.cells, start, None))))
+    width = max(len(header), *rows.widths)
     columns = [Packed[str]() for _ in range(width)]
     body = islice(rows.cells, start, None)
     while block := list(islice(body, BLOCK)):

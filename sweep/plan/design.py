@@ -1,7 +1,10 @@
 """The points of a study. A point is its flat, C-ordered index over the axes."""
 
 import functools
+import itertools
 import math
+import pickle
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -74,6 +77,28 @@ def plain(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
+class _Texts:
+    """Pickles a column of text in blocks. One pickle of it all takes 100 bytes for each label."""
+
+    column: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        blocks = np.array_split(self.column, len(self.column) // 4096 + 1)
+        return _texts, (
+            [zlib.compress(pickle.dumps(each.tolist()), 1) for each in blocks],
+            len(self.column),
+        )
+
+
+def _texts(blocks: list[bytes], count: int) -> Array:
+    return np.fromiter(
+        itertools.chain.from_iterable(map(pickle.loads, map(zlib.decompress, blocks))),
+        object,
+        count,
+    )
+
+
+@dataclass(frozen=True)
 class Axis:
     """One dimension. Its columns move together; the one of its own name labels it."""
 
@@ -85,6 +110,11 @@ class Axis:
 
     def __len__(self) -> int:
         return len(self.columns[self.name])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        packed = {id(each): _Texts(each) for each in self.columns.values() if each.dtype == object}
+        columns = {name: packed.get(id(each), each) for name, each in self.columns.items()}
+        return Axis, (self.name, self.kind, columns, self.objects, self.units)
 
     def values(self, name: str) -> Array:
         """A column as the solver gets it. In a design read from a store, its labels."""

@@ -150,7 +150,9 @@ def _name(value: Any) -> str:
         return name
     if isinstance(value, set | frozenset):
         text = "{" + ", ".join(sorted(map(repr, value))) + "}"
+    elif getattr(value, "ndim", None) == 0 and hasattr(value, "__array__"):
+        text = str(np.asarray(value))
     else:
-        text = repr(value)
+        text = str(value) if type(value).__module__.startswith("pandas") else repr(value)
     is_readable = len(text) <= _LONGEST_LABEL and text.isprintable()
     return text if is_readable and not re.search(r"0x[0-9a-f]{6}", text) else type(value).__name__

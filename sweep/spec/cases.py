@@ -14,6 +14,7 @@ from sweep.contract import Parameter
 from sweep.expressions import literals
 from sweep.files import read_table
 from sweep.files.meanings import Cell, Reading
+from sweep.files.packed import Packed
 from sweep.loading.description import Default, Description
 from sweep.loading.signatures import Hint
 from sweep.names import Names, normal
@@ -99,7 +100,7 @@ def read_cases(written: Any, folder: Path, readers: Readers, faults: Faults) -> 
                 is_read = known.find_heading(heading) or (
                     readers.solver.takes_any_name and not Names.of(cells.labels).find_heading(name)
                 )
-                table.columns[name] = _filled(list(column), name, bool(is_read), readers, cells)
+                table.columns[name] = _filled(column, name, bool(is_read), readers, cells)
         headings = Names.of(cells.columns)
         for label in cells.labels:
             if found := headings.find_heading(label):
@@ -184,7 +185,9 @@ def _check_count(count: int) -> None:
         raise Fault(f"has more cases than the limit of {LONGEST_AXIS:,}.")
 
 
-def _filled(items: list[Any], name: str, is_read: bool, readers: Readers, cells: _Cells) -> Array:
+def _filled(
+    items: Sequence[Any], name: str, is_read: bool, readers: Readers, cells: _Cells
+) -> Array:
     """An empty cell gives a parameter its default. In a label it stays empty."""
     empty = [row for row, item in enumerate(items) if item is None]
     if not empty and not any(item is Cell.none for item in items):
@@ -202,7 +205,8 @@ def _filled(items: list[Any], name: str, is_read: bool, readers: Readers, cells:
             f"is empty at {cells.where(empty[0])}, and `{readers.solver.name}` has {lack} for it. "
             "Fill it in, or delete that row."
         )
-    column = labels.typed([default if x is None else None if x is Cell.none else x for x in items])
+    filled = (default if x is None else None if x is Cell.none else x for x in items)
+    column = labels.typed(Packed(filled) if isinstance(items, Packed) else list(filled))
     # pandas turns whole numbers into floats when one of them is missing.
     is_whole = empty and type(default) is int and column.dtype.kind == "f"
     return conforming.as_whole(column) if is_whole else column

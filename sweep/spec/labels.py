@@ -1,7 +1,7 @@
 """What a user wrote for an axis or a column, as one array: of one plain type, or of objects."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from enum import Enum
 from itertools import islice
@@ -144,7 +144,7 @@ def _column(items: Any) -> Array:
     if isinstance(items, range) and max(abs(items.start), abs(items.stop)) < 2**53 and len(items):
         return np.arange(items.start, items.stop, items.step, dtype=np.int64)
     if literals.units_of(items) or _has_mask(items) or not hasattr(items, "__array__"):
-        return typed(list(items))
+        return typed(items if isinstance(items, list) else list(items))
     if type(items).__module__.startswith("pandas") and items.ndim == 1:
         return typed(items.tolist())
     array = np.asarray(items)
@@ -154,7 +154,7 @@ def _column(items: Any) -> Array:
     return typed(list(array))
 
 
-def typed(items: list[Any]) -> Array:
+def typed(items: Sequence[Any]) -> Array:
     """Numbers, text or booleans as an array of that type, and anything else as it is."""
     if not items:
         raise Fault("has no values. Give one or more.")
@@ -168,22 +168,22 @@ def typed(items: list[Any]) -> Array:
     if float in kinds and any(type(item) is float and item != item for item in items):
         raise Fault("has NaN, which no selection could find. Leave it out.")
     if kinds == {str}:
-        return np.array(items, dtype=object)
+        return np.fromiter(items, object, len(items))
     if kinds == {bool}:
-        return np.array(items)
+        return np.fromiter(items, bool, len(items))
     if not kinds <= {int, float}:
         _refuse_look_alikes(items, kinds)
         return object_column(items)
     if kinds == {int}:
         if min(items) >= -(2**63) and max(items) < 2**63:
-            return np.array(items, dtype=np.int64)
+            return np.fromiter(items, np.int64, len(items))
         if min(items) >= 0 and max(items) < 2**64:
-            return np.array(items, dtype=np.uint64)
+            return np.fromiter(items, np.uint64, len(items))
         raise Fault("has a whole number beyond 64 bits. Write it as a float or as text.")
     for item in items if int in kinds else ():
         if type(item) is int and (abs(item) > 1e308 or float(item) != item):
             raise Fault(f"mixes floats with {shown(item)}, which a float can't hold exactly.")
-    return np.array(items, dtype=float)
+    return np.fromiter(items, float, len(items))
 
 
 def _value(item: Any, place: int) -> Any:
@@ -194,7 +194,7 @@ def _value(item: Any, place: int) -> Any:
     return item if isinstance(item, np.datetime64 | np.timedelta64) else plain(item)
 
 
-def _refuse_look_alikes(items: list[Any], kinds: set[type]) -> None:
+def _refuse_look_alikes(items: Sequence[Any], kinds: set[type]) -> None:
     """Among numbers, "2", "1/3", "NaN" or true beside 1 is more likely a slip than a value."""
     number = next((item for item in items if type(item) in (int, float)), None)
     if number is None:

@@ -4,14 +4,23 @@ import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from sweep.expressions.literals import units_of
 from sweep.names import Names
 from sweep.plan.design import plain
 from sweep.spec.faults import Faults, shown
 
 MOST_POINTS = 10**12
 LONGEST_AXIS = 10**7
+
+
+def _number(value: Any) -> Any:
+    """`float` would take these too, and drop their mask or their units."""
+    is_masked = isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False))
+    is_more = is_masked or isinstance(value, np.timedelta64) or units_of(value)
+    return repr(value) if is_more else plain(value)
 
 
 def _whole(value: Any) -> Any:
@@ -28,7 +37,7 @@ def _listed(value: Any) -> Any:
     return [*map(_text, value)] if type(value) in (list, tuple) else value
 
 
-Number = Annotated[int | Annotated[float, Field(allow_inf_nan=False)], BeforeValidator(plain)]
+Number = Annotated[int | Annotated[float, Field(allow_inf_nan=False)], BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1, le=LONGEST_AXIS)]
 Words = Annotated[list[str], BeforeValidator(_listed)]

@@ -16,6 +16,7 @@ from sweep.store.late_code import changed_files
 from sweep.store.matching import Matching, match, with_stored_labels
 from sweep.store.record import Record
 from sweep.store.store import Store
+from sweep.store.stored_design import stored_design
 from sweep.store.variables import CHUNK_POINTS
 
 
@@ -35,7 +36,7 @@ def compare(store: Store, study: Study) -> Comparison:
         return Comparison(study, code, [])
     if changes := [*_search_changes(old.locate, new.locate), *_continuation_changes(old, new)]:
         return Comparison(study, code, changes)
-    stored = old.with_identities(store.design())
+    stored = stored_design(store, study)
     study = dataclasses.replace(study, design=with_stored_labels(study.design, stored))
     new = Record.of(study)
     if _is_same_but_for_code(old, new):

@@ -137,17 +137,14 @@ def _rows(
 
     before = {n: _Column(partner, n) if partner and n in stored else constant[n] for n in names}
     after = {n: _Column(axis, n) if n in axis.columns else new.fixed[n] for n in names}
-    keys = (_keys(before[name], after[name]) for name in names)
-    was, now = pairing.row_codes(keys, count, len(axis))
-    places = pairing.paired(was, now)
-    if new.continued and axis is new.axes[-1] and (np.diff(places[places >= 0]) < 0).any():
-        if (in_order := pairing.paired_in_order(was, now)) is None:
-            faults.append(
-                f'"{axis.name}" is continued, and its stored values are now in another order '
-                "or direction, which could select another branch"
-            )
-            return rows
-        places = in_order
+    keys = [_keys(before[name], after[name]) for name in names]
+    places = pairing.pair_rows(keys, count, len(axis), new.continued and axis is new.axes[-1])
+    if places is None:
+        faults.append(
+            f'"{axis.name}" is continued, and its stored values are now in another order '
+            "or direction, which could select another branch"
+        )
+        return rows
     rows[places[places >= 0]] = np.flatnonzero(places >= 0)
     lost = np.flatnonzero(places < 0)
     if len(lost) and partner is not None and partner.kind == "lhs":

@@ -1,10 +1,12 @@
 """Pairing the rows of two tables by sorting, in a few machine words for each row."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from sweep.plan.design import Array
+
+_BLOCK = 2**16
 
 
 def among(values: Array, others: Array) -> Array:
@@ -13,7 +15,24 @@ def among(values: Array, others: Array) -> Array:
     return ordered.take(np.searchsorted(ordered, values), mode="clip") == values
 
 
-def row_codes(columns: Iterable[tuple[Array, Array]], old: int, new: int) -> tuple[Array, Array]:
+def pair_rows(
+    columns: Sequence[tuple[Array, Array]], old: int, new: int, in_order: bool
+) -> Array | None:
+    """For each of the `old` rows, the place of an equal one among the `new`, or -1.
+
+    A column of one value stands for all its rows. With `in_order` the places ascend, and the
+    result is None if they can't.
+    """
+    if old <= new and all((before == after[:old]).all() for before, after in columns):
+        return np.arange(old, dtype=np.int32)
+    codes = _row_codes(columns, old, new)
+    places = _paired(*codes)
+    if in_order and (np.diff(places[places >= 0]) < 0).any():
+        return _paired_in_order(*codes)
+    return places
+
+
+def _row_codes(columns: Sequence[tuple[Array, Array]], old: int, new: int) -> tuple[Array, Array]:
     """A number for each of the `old` and the `new` rows, equal where all their columns are."""
     codes = np.zeros(old + new, np.int32)
     for before, after in columns:
@@ -22,7 +41,7 @@ def row_codes(columns: Iterable[tuple[Array, Array]], old: int, new: int) -> tup
     return codes[:old], codes[old:]
 
 
-def paired(old: Array, new: Array) -> Array:
+def _paired(old: Array, new: Array) -> Array:
     """For each old code, its place among the new ones, or -1. Repeats pair up in their order."""
     old_order, new_order = (np.argsort(each, kind="stable").astype(np.int32) for each in (old, new))
     old, new = old[old_order], new[new_order]
@@ -35,8 +54,8 @@ def paired(old: Array, new: Array) -> Array:
     return result
 
 
-def paired_in_order(old: Array, new: Array) -> Array | None:
-    """As `paired`, with each place after the one before. None if there is no such pairing."""
+def _paired_in_order(old: Array, new: Array) -> Array | None:
+    """As `_paired`, with each place after the one before. None if there is no such pairing."""
     size = len(new)
     ordered = np.sort(new * np.int64(size) + np.arange(size))
     places, last = np.full(len(old), -1), -1
@@ -51,7 +70,9 @@ def paired_in_order(old: Array, new: Array) -> Array | None:
 
 def _ranks(values: Array) -> Array:
     order = np.argsort(values, kind="stable")
-    values = values[order]
-    ranks = np.zeros(len(values), np.int32)
-    ranks[order[1:]] = np.cumsum(values[1:] != values[:-1], dtype=np.int32)
+    ranks, last = np.zeros(len(values), np.int32), 0
+    for start in range(0, len(values) - 1, _BLOCK):
+        places = order[start : start + _BLOCK + 1]
+        ranks[places[1:]] = last + np.cumsum(values[places[1:]] != values[places[:-1]])
+        last = ranks[places[-1]]
     return ranks

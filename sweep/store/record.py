@@ -14,6 +14,7 @@ from sweep.plan.objects import Objects
 from sweep.plan.study import Study
 
 _OPAQUE = "digest of an object"
+_LABELS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,15 @@ def _described(axis: Axis) -> dict[str, Any]:
 
 
 def _digest(column: Any) -> str:
-    return of_value(json.dumps(column.tolist()) if column.dtype == object else column)
+    if column.dtype != object:
+        return of_value(column)
+    # Stores hold the digest of `repr((json.dumps(labels),))`. It is fed in blocks, to save memory.
+    digest = hashlib.sha256(b"('[")
+    for start in range(0, len(column), _LABELS_AT_ONCE):
+        listed = json.dumps(column[start : start + _LABELS_AT_ONCE].tolist())
+        digest.update((", " * bool(start) + repr(listed)[2:-2]).encode())
+    digest.update(b"]',)")
+    return digest.hexdigest()[:16]
 
 
 def recorded(value: Any) -> Any:

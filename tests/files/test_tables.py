@@ -237,3 +237,10 @@ def test_oversized_file_is_refused_unread(tmp_path):
         file.truncate(10**9)
     with pytest.raises(SpecError, match="over the limit of 500 MB"):
         read_table(path)
+
+
+def test_a_table_of_many_blocks_keeps_its_rows_and_lines(read):
+    text = "firm,a\n" + "".join(f"f{i},{i}.5\n" for i in range(8192))
+    assert read(text).columns["a"] == [i + 0.5 for i in range(8192)]
+    with pytest.raises(SpecError, match="line 5002: "):
+        read(text.replace("5000.5", "oops"))

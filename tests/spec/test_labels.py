@@ -73,6 +73,8 @@ def test_labels_keep_their_values_and_types(axis, written, expected):
         ([2**53 + 1, 0.5], "can't hold exactly"),
         ([[1, 2], None, [1, 2]], "twice"),
         (np.ma.masked_equal([1.0, -999.0], -999.0), "masked value at position 1"),
+        ([1, "1/3"], "mixes types"),
+        ({"start": np.timedelta64(1, "ns"), "stop": 5, "num": 2}, "must be a number"),
         ([1.0, np.ma.masked], "masked"),
         (np.array(["2020", "NaT"], "M8[ns]"), "missing"),
         (pd.array([1, None], "Int64"), "missing"),
