@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from sweep.files.exports import escaped
+from sweep.escaping import escaped
 
 # Some spreadsheets split at semicolons or tabs, and some readers trim spaces.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')

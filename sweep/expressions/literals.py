@@ -101,11 +101,8 @@ def name_of(value: Any) -> str | None:
 
 def _candidate(value: Any) -> tuple[str, str] | None:
     kind, pandas = type(value), sys.modules.get("pandas")
-    if kind in (list, tuple, dict, set, bytes):
-        # The order in which a set is written changes from process to process.
-        return (PYTHON, repr(value)) if len(value) <= _LONGEST and _is_ordered(value) else None
-    if kind is complex:
-        return PYTHON, repr(value)
+    if kind in (list, tuple, dict, bytes, complex):
+        return (PYTHON, repr(value)) if _is_small_and_builtin(value) else None
     if kind in _KINDS:
         return _KINDS[kind], value.isoformat() if hasattr(value, "isoformat") else str(value)
     if kind is np.ndarray and value.dtype.kind in "biufcU" and value.size <= _LONGEST // 25:
@@ -124,13 +121,19 @@ def _candidate(value: Any) -> tuple[str, str] | None:
     return (f"Timedelta {value.unit}", str(value)) if pandas and kind is pandas.Timedelta else None
 
 
-def _is_ordered(value: Any) -> bool:
-    """Whether it holds built-in values alone, and no set."""
-    if type(value) is dict:
-        return all(map(_is_ordered, value.items()))
-    if type(value) in (list, tuple):
-        return all(map(_is_ordered, value))
-    return value is None or type(value) in (bool, int, float, complex, str, bytes)
+def _is_small_and_builtin(value: Any) -> bool:
+    """Sets don't count, for the order in which one is written changes from process to process."""
+    waiting, room = [value], _LONGEST
+    while waiting:
+        item = waiting.pop()
+        kind = type(item)
+        if kind in (list, tuple, dict, str, bytes):
+            if (room := room - len(item)) < 0:
+                return False
+            waiting += item.items() if kind is dict else item if kind in (list, tuple) else ()
+        elif item is not None and kind not in (bool, int, float, complex):
+            return False
+    return True
 
 
 class _Infinities(ast.NodeTransformer):

@@ -38,6 +38,8 @@ class Column:
 
     @cached_property
     def meaning(self) -> Meaning:
+        if self.is_export and self.reading.is_flag and set(self.cells) <= {"0", "1", ""}:
+            return Meaning(bool, {"0": False, "1": True})
         is_quoted = self.is_export and any(type(cell) is Quoted for cell in self.cells)
         if not is_quoted and not has_codes(self.joined) and self.plain(".") is not None:
             return Meaning(float, {})

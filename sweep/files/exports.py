@@ -8,7 +8,6 @@ from sweep.files.cells import MISSING, TRUTHS, Quoted, is_number
 from sweep.files.rows import SAMPLE, Rows
 
 STATUS = "status"
-_FORMULA = re.compile(r"'*(?:[\t\r]|\s*[-=+@])")
 
 
 def is_export(rows: Rows) -> bool:
@@ -18,16 +17,6 @@ def is_export(rows: Rows) -> bool:
     place = rows.cells[0].index(STATUS)
     cells = [row[place] for row in islice(rows.cells, 1, SAMPLE) if len(row) > place]
     return any(cells) and all(cell in Status.__members__ for cell in cells if cell)
-
-
-def escaped(text: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would run it as a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
-
-
-def unescaped(cell: str) -> str:
-    """The text that `escaped` was given."""
-    return type(cell)(cell[1:]) if cell[:1] == "'" and _FORMULA.match(cell, 1) else cell
 
 
 def passes_for_a_value(text: str) -> bool:

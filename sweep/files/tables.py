@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sweep.errors import SpecError
+from sweep.escaping import unescaped
 from sweep.files import delimited, exports, layout, workbook
 from sweep.files.cells import as_typed
 from sweep.files.columns import Column, read_columns
@@ -65,7 +66,7 @@ def read_table(
     if top + 1 == len(rows.cells):
         raise rows.fault(rows.lines[top], "there are no cases below this header. Add a row each.")
     layout.check_widths(rows, top + 1, header)
-    restore = None if is_by_hand else exports.unescaped if is_export else exports.from_netlogo
+    restore = None if is_by_hand else unescaped if is_export else exports.from_netlogo
     columns = [
         Column(_name(heading), cells, rows, reading(_name(heading)), is_export)
         for heading, cells in _transposed(rows, top + 1, header, restore)

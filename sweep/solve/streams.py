@@ -45,10 +45,12 @@ def _as_label(value: Any, labels: Mapping[int, Any]) -> Any:
     if value is None or isinstance(value, SCALARS):
         return literals.as_builtin(value)
     if id(value) in labels:
-        return labels[id(value)]
-    found = literals.written(value)
-    assert found, "the value is the design's own, and no copy"
-    return found[1]
+        label = labels[id(value)]
+    else:
+        found = literals.written(value)
+        assert found, "the value is the design's own, and no copy"
+        label = found[1]
+    return [label] if isinstance(label, str) else label  # Unlike the text that reads the same.
 
 
 def _canonical(value: Any) -> Any:

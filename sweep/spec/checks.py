@@ -38,6 +38,8 @@ def faults_of(sections: Sections) -> Iterator[str]:
         if (text := next(texts, None)) is not None:
             if name in sections.places:
                 yield f"{place} {name} must be a number, not {shown(text)}."
+        elif name in columns and name in solver.annotated_as_numbers and _has_lists(each):
+            yield f"{place} {name} has a list where a number belongs. Remove the inner brackets."
         elif name in solver.declared:
             if solver.defaults.get(name, "") is None and _may_be_none(name, columns, solver):
                 each = [value for value in each if value is not None]
@@ -60,6 +62,10 @@ def _to_check(column: Array, name: str, solver: Description) -> list[Any]:
         solver.declared[name].choices or name not in solver.declaration.parameters
     )
     return (column if is_limited or holds_objects(column) else column[:1]).tolist()
+
+
+def _has_lists(values: list[Any]) -> bool:
+    return any(isinstance(value, list | tuple) for value in values)
 
 
 def _may_be_none(name: str, columns: Collection[str], solver: Description) -> bool:

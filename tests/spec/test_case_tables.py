@@ -187,6 +187,10 @@ def test_an_export_gives_its_points_again(solved, tmp_path, function, design, ag
         assert second[name].values.ravel().tolist() == first[name].values.ravel().tolist()
 
 
+def test_an_exported_flag_comes_back_as_true_and_false(cases):
+    assert repr(cases(flag, "a,b,status\n1,1,ok\n2,0,ok\n").values("b").tolist()) == "[True, False]"
+
+
 def test_an_export_is_refused_where_a_result_is_needed_and_lacking(cases):
     with pytest.raises(SpecError, match='no "b" at line 3, whose status is error'):
         cases(number, "a,b,status\n1,0.5,ok\n2,,error\n")

@@ -232,7 +232,7 @@ def test_a_stream_depends_on_the_value_and_not_on_its_company(solved, tmp_path):
 
     one, two = draws(grid={"a": [1, 2]})
     assert draws(grid={"a": list(Tax)}) == [one, two]
-    mixed = draws(grid={"a": [2, None, [1], [2], scaler(1), scaler(2), DAYS[0], "None"]})
+    mixed = draws(grid={"a": [2, None, [1], [2], scaler(1), scaler(2), DAYS[0], "None", "[1]"]})
     assert mixed[:2] == [two, *draws(fixed={"a": None})]
     assert len(set(mixed)) == len(mixed)
 
@@ -284,8 +284,10 @@ def test_values_take_the_annotated_type_where_nothing_is_lost(study_of):
     assert repr(design.fixed) == repr({"n": 1000, "day": dt.date(2020, 1, 31)})
     columns = [axis.values(axis.name).tolist() for axis in design.axes]
     assert repr(columns) == repr([[None, 2], [True, False], [1.5, 2.0], [1.0, 2.0]])
+    with pytest.raises(SpecError, match=r"(?s)day must be a date.*n has a list"):
+        study_of(model, grid={"n": [[1, 2]], "day": [43861]}, fixed={"m": 1, "on": True})
     with pytest.raises(SpecError, match='on must be true or false, not "nope"'):
-        study_of(model, fixed={"n": 1, "m": 1, "day": "", "on": "nope"})
+        study_of(model, fixed={"n": 1, "m": 1, "day": "2020-01-31", "on": "nope"})
 
 
 def test_a_literal_annotation_lists_the_words_of_a_table(study_of, tmp_path):
