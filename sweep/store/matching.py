@@ -14,6 +14,7 @@ from sweep.store import pairing
 from sweep.store.record import is_opaque, recorded
 
 _TWIN_ULPS = 8
+_BLOCK = 2**14
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,16 @@ class Matching:
 
     def stored_points(self, points: Points) -> Array:
         """The stored number of each of these new points, or -1."""
-        numbers = indices(points)
-        stored, known = np.zeros(len(numbers), np.int64), np.ones(len(numbers), bool)
-        for offsets, stride in zip(self.offsets, self.design.strides, strict=True):
-            part = offsets[numbers // stride % len(offsets)]
-            stored += part
-            known &= part >= 0
-        return np.where(known, stored, -1)
+        stored = np.zeros(len(points), np.int64)
+        for start in range(0, len(points), _BLOCK):
+            numbers, found = indices(points[start : start + _BLOCK]), stored[start : start + _BLOCK]
+            is_new = np.zeros(len(numbers), bool)
+            for offsets, stride in zip(self.offsets, self.design.strides, strict=True):
+                part = offsets[numbers // stride % len(offsets)]
+                found += part
+                is_new |= part < 0
+            found[is_new] = -1
+        return stored
 
 
 def with_stored_labels(new: Design, old: Design) -> Design:
@@ -97,7 +101,8 @@ def match(new: Design, old: Design, inputs: set[str]) -> tuple[Matching, list[st
         if new.continued and partner and (partner is old.axes[-1]) != (axis is new.axes[-1]):
             faults.append(f'other parameters now move along "{new.dims[-1]}", which is continued')
         rows = _rows(axis, partner, new, constant, inputs, faults)
-        offsets.append(np.where(rows < 0, -1, rows * (strides[partner.name] if partner else 0)))
+        rows[rows >= 0] *= strides[partner.name] if partner else 0
+        offsets.append(rows)
     for name in sorted(inputs & new.fixed.keys() & constant.keys()):
         was, now = _keys(constant[name], new.fixed[name])
         if was[0] != now[0]:
@@ -192,8 +197,8 @@ class _Column:
 
 
 def _items(values: Array) -> Iterator[Any]:
-    for start in range(0, len(values), 2**16):
-        yield from values[start : start + 2**16].tolist()
+    for start in range(0, len(values), _BLOCK):
+        yield from values[start : start + _BLOCK].tolist()
 
 
 def _identity_key(kind: str, text: str) -> str:

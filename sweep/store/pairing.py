@@ -6,7 +6,7 @@ import numpy as np
 
 from sweep.plan.design import Array
 
-_BLOCK = 2**16
+_BLOCK = 2**14
 
 
 def among(values: Array, others: Array) -> Array:
@@ -37,7 +37,9 @@ def _row_codes(columns: Sequence[tuple[Array, Array]], old: int, new: int) -> tu
     codes = np.zeros(old + new, np.int32)
     for before, after in columns:
         ranks = _ranks(np.concatenate([np.broadcast_to(before, old), np.broadcast_to(after, new)]))
-        codes = _ranks(codes * np.int64(len(codes)) + ranks) if codes.any() else ranks
+        if codes.any():
+            ranks = _ranks_in(np.lexsort((ranks, codes)), codes, ranks)
+        codes = ranks
     return codes[:old], codes[old:]
 
 
@@ -69,10 +71,15 @@ def _paired_in_order(old: Array, new: Array) -> Array | None:
 
 
 def _ranks(values: Array) -> Array:
-    order = np.argsort(values, kind="stable")
-    ranks, last = np.zeros(len(values), np.int32), 0
-    for start in range(0, len(values) - 1, _BLOCK):
+    return _ranks_in(np.argsort(values, kind="stable"), values)
+
+
+def _ranks_in(order: Array, *columns: Array) -> Array:
+    """For each row, how many distinct rows come before it in this sorted order."""
+    ranks, last = np.zeros(len(order), np.int32), 0
+    for start in range(0, len(order) - 1, _BLOCK):
         places = order[start : start + _BLOCK + 1]
-        ranks[places[1:]] = last + np.cumsum(values[places[1:]] != values[places[:-1]])
+        differs = np.any([each[places[1:]] != each[places[:-1]] for each in columns], axis=0)
+        ranks[places[1:]] = last + np.cumsum(differs)
         last = ranks[places[-1]]
     return ranks
