@@ -33,14 +33,13 @@ def pair_rows(
 
 
 def _row_codes(columns: Sequence[tuple[Array, Array]], old: int, new: int) -> tuple[Array, Array]:
-    """A number for each of the `old` and the `new` rows, equal where all their columns are."""
-    codes = np.zeros(old + new, np.int32)
+    """A number for each row. An old one equals a new one where all their columns do."""
+    was, now = np.zeros(old, np.int32), np.zeros(new, np.int32)
     for before, after in columns:
-        ranks = _ranks(np.concatenate([np.broadcast_to(before, old), np.broadcast_to(after, new)]))
-        if codes.any():
-            ranks = _ranks_in(np.lexsort((ranks, codes)), codes, ranks)
-        codes = ranks
-    return codes[:old], codes[old:]
+        ranks = _ranks(np.broadcast_to(before, old), np.broadcast_to(after, new))
+        base = np.int64(new + 1)
+        was, now = _ranks(was * base + ranks[0], now * base + ranks[1])
+    return was, now
 
 
 def _paired(old: Array, new: Array) -> Array:
@@ -70,16 +69,14 @@ def _paired_in_order(old: Array, new: Array) -> Array | None:
     return places
 
 
-def _ranks(values: Array) -> Array:
-    return _ranks_in(np.argsort(values, kind="stable"), values)
-
-
-def _ranks_in(order: Array, *columns: Array) -> Array:
-    """For each row, how many distinct rows come before it in this sorted order."""
-    ranks, last = np.zeros(len(order), np.int32), 0
-    for start in range(0, len(order) - 1, _BLOCK):
-        places = order[start : start + _BLOCK + 1]
-        differs = np.any([each[places[1:]] != each[places[:-1]] for each in columns], axis=0)
-        ranks[places[1:]] = last + np.cumsum(differs)
-        last = ranks[places[-1]]
+def _ranks(old: Array, new: Array) -> tuple[Array, Array]:
+    """Each value's first place among the sorted `new` ones, or their count if it is not there."""
+    ordered = np.sort(new)
+    ranks = np.empty(len(old), np.int32), np.empty(len(new), np.int32)
+    for values, found in zip((old, new), ranks, strict=True):
+        for start in range(0, len(values), _BLOCK):
+            block = values[start : start + _BLOCK]
+            places = np.searchsorted(ordered, block)
+            is_there = ordered.take(places, mode="clip") == block
+            found[start : start + _BLOCK] = np.where(is_there, places, len(new))
     return ranks
