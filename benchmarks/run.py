@@ -15,6 +15,7 @@ from pathlib import Path
 
 import bellman_errors
 import bellman_speed
+import design_costs
 import duopoly_errors
 import duopoly_speed
 import investment_brentq
@@ -170,6 +171,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
     for each in (
         *_ENGINE,
         *scaling.BENCHMARKS,
+        *design_costs.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
         *rd_control_speed.BENCHMARKS,
         *rd_control_errors.BENCHMARKS,

@@ -10,7 +10,6 @@ import xarray as xr
 
 from sweep.errors import SpecError
 from sweep.lazily.layout import Layout, Slot
-from sweep.plan.design import Axis
 from sweep.plan.pieces import Column
 from sweep.store import provenance
 from sweep.store.admission import Admission
@@ -24,10 +23,7 @@ def miniature(
 ) -> tuple[xr.Dataset, Layout]:
     """Laid out for `results`. Only its coordinates hold values."""
     design = ready.study.design
-    axes = tuple(
-        Axis(axis.name, axis.kind, {name: column[:1] for name, column in axis.columns.items()})
-        for axis in design.axes
-    )
+    axes = tuple(axis.first_row() for axis in design.axes)
     study = dataclasses.replace(ready.study, design=dataclasses.replace(design, axes=axes))
     attributes = provenance.describe(ready.study, ready.introduction.reference, spec_json)
     with tempfile.TemporaryDirectory(prefix="sweep-") as folder:

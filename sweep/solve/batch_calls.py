@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from sweep.contract import Flagged, Status
+from sweep.expressions.objects import holds_objects
 from sweep.loading.description import PREVIOUS
-from sweep.plan.design import SCALARS, Array, Points, plain, subset
+from sweep.plan.design import SCALARS, Array, Points, subset
 from sweep.plan.pieces import Cause, Piece
 from sweep.plan.study import Study
 from sweep.solve import arguments, columns
@@ -67,7 +68,8 @@ class BatchCalls:
         if not swept:
             yield points, values
             return
-        codes = [np.unique(values[name], return_inverse=True)[1] for name in swept]
+        keys = ([*map(id, values[k])] if holds_objects(values[k]) else values[k] for k in swept)
+        codes = [np.unique(each, return_inverse=True)[1] for each in keys]
         groups = np.unique(np.stack(codes), axis=1, return_inverse=True)[1].ravel()
         for group in range(groups.max() + 1):
             part = subset(points, groups == group)
@@ -107,12 +109,13 @@ class BatchCalls:
         keywords = {}
         for name, value in self._constants.items():
             if isinstance(value, SCALARS) and name not in study.numerics:
-                keywords[name] = np.full(count, value, object if isinstance(value, str) else None)
+                is_number = type(value) in (bool, int, float)  # An enum stays one.
+                keywords[name] = np.repeat(np.array([value], None if is_number else object), count)
             else:
                 copier = self._copiers[name]
                 keywords[name] = copier(value) if copier else value
         for name in study.arguments & study.design.varying:
-            keywords[name] = plain(part[name][0]) if name in study.numerics else part[name].copy()
+            keywords[name] = part[name].item(0) if name in study.numerics else part[name].copy()
         if study.solver.takes_rng:
             keywords["rng"] = np.fromiter(streams(study, part, count), object, count)
         return keywords

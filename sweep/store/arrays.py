@@ -126,7 +126,7 @@ class ZarrArray:
 
     def write(self, position: Position, chunk: Array, disk: Disk) -> None:
         if self.dtype == TEXT:
-            raw = np.frombuffer(VLenUTF8().encode(chunk.ravel()), np.uint8)
+            raw = np.frombuffer(_encoded(chunk.ravel()), np.uint8)
         else:
             raw = np.ascontiguousarray(chunk, self.dtype.newbyteorder("<"))
         packed = compressed(raw)
@@ -155,6 +155,14 @@ class ZarrArray:
         sizes = [min(c, n - s) for c, n, s in zip(self.chunks, self.shape, starts, strict=True)]
         region = tuple(slice(s, s + size) for s, size in zip(starts, sizes, strict=True))
         return region, tuple(slice(size) for size in sizes)
+
+
+def _encoded(texts: Array) -> bytearray:
+    """As `VLenUTF8` does: a count, then each text. In blocks, for it takes 60 bytes for each."""
+    content = bytearray(len(texts).to_bytes(4, "little"))
+    for block in np.array_split(texts, len(texts) // 4096 + 1):
+        content += VLenUTF8().encode(block)[4:]
+    return content
 
 
 def compressed(values: Array) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 from sweep.contract import Output, Parameter, Status
 from sweep.errors import SpecError
 from sweep.expressions import ExpressionError
+from sweep.expressions.literals import as_builtin
 from sweep.plan.design import SCALARS, Array, Design
 from sweep.plan.study import Study
 from sweep.store.arrays import TEXT, ZarrArray, blank_value
@@ -104,10 +105,12 @@ def _labels(study: Study) -> Iterator[tuple[str, tuple[str, ...], Array, dict[st
     for axis in study.design.axes:
         for name, values in axis.columns.items():
             kind = {"axis_kind": axis.kind} if name == axis.name else {}
+            kind |= axis.attributes(name)
             yield name, (axis.name,), values, kind | {"role": _role(study, name)}
     for name, values in study.stored_states.items():
         yield name, (name,), values, {"axis_kind": "at"}
-    for name, value in study.design.fixed.items():
+    for name, given in study.design.fixed.items():
+        value = as_builtin(given)
         values = np.array(value if isinstance(value, (*SCALARS, complex)) else None)
         if isinstance(value, str) or values.dtype != object:
             yield name, (), np.array(value, dtype=object) if isinstance(value, str) else values, {}

@@ -17,6 +17,7 @@ from sweep.store.places import Location
 CHUNK_BYTES = 4 * 2**20
 CHUNK_POINTS = CHUNK_BYTES // 8
 _TEXT_BYTES = 64
+_POINTS_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -98,10 +99,16 @@ class Variable:
     def take(self, points: Array) -> Array:
         """The rows of these points, in any order. A negative number gets a blank row."""
         rows = self.blank(len(points))
-        wanted = np.flatnonzero(points >= 0)
-        chunks, places = self.tiling.locate(points[wanted])
-        order = np.argsort(chunks, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1):
-            if len(group) and (stored := self.read(int(chunks[group[0]]))) is not None:
-                rows[wanted[group]] = stored[places[group]]
+        # Ascending points lie in ascending chunks, so each chunk is read once.
+        order, last, stored = np.argsort(points, kind="stable"), -1, None
+        for start in range(0, len(order), _POINTS_AT_ONCE):
+            wanted = order[start : start + _POINTS_AT_ONCE]
+            wanted = wanted[points[wanted] >= 0]
+            chunks, places = self.tiling.locate(points[wanted])
+            for group in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(chunks)) + 1):
+                if len(group) and chunks[group[0]] != last:
+                    last = int(chunks[group[0]])
+                    stored = self.read(last)
+                if len(group) and stored is not None:
+                    rows[wanted[group]] = stored[places[group]]
         return rows

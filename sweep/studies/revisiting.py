@@ -21,7 +21,6 @@ from sweep.spec.programs import solver_of
 from sweep.spec.reading import SUFFIXES, from_file
 from sweep.spec.schema import Keys, sound_part
 from sweep.store.lines import previous_of
-from sweep.store.record import is_opaque
 from sweep.store.store import Store
 
 _MOST_IN_A_BATCH = 1024
@@ -50,9 +49,11 @@ def solver_for(store: Store, given: str | None) -> tuple[Any, Path]:
 
 def study_in(store: Store, solver: Description) -> Study:
     record = store.record
-    for name in (name for name, value in record.fixed.items() if is_opaque(value)):
+    design, lacking = record.restored(store.design())
+    for name in lacking:
+        subject = "The fixed value" if name in record.fixed else "A value of"
         raise Refused(
-            f'The fixed value "{name}" was a Python object, which {store.path} does not keep. '
+            f'{subject} "{name}" was a Python object, which {store.path} does not keep. '
             "Call the solver yourself, with the values that `sweep show` gives."
         )
     for part in sorted(record.fingerprint.keys() & solver.fingerprint.keys()):
@@ -66,7 +67,7 @@ def study_in(store: Store, solver: Description) -> Study:
     outputs = None if record.outputs is None else tuple(record.outputs)
     arguments, numerics = frozenset(record.arguments), frozenset(record.numerics)
     solver = solver.at(states)
-    study = Study(solver, store.design(), arguments, numerics, states, outputs, **randomness)
+    study = Study(solver, design, arguments, numerics, states, outputs, **randomness)
     return wrapped(study, Search.from_record(record.locate)) if record.locate else study
 
 
