@@ -14,13 +14,22 @@ def normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def unfit_for_store(name: str) -> str | None:
-    """Why no variable or coordinate can have this name, if so."""
+def unfit_for_store(name: str, is_output: bool = False) -> str | None:
+    """Why no variable or coordinate can have this name, if so. An output's may hold a slash."""
     if name in ("status", "_sweep", "zarr.json"):
         return "is one that the store uses"
-    if not name.isprintable() or re.search(r"[/\\]|^\.|^__|^$", name):
-        return "is empty, starts with . or __, or holds a slash or a control character"
-    return "is too long" if len(name.encode()) > 200 else None
+    if name.startswith((".", "__")):
+        return "starts with . or __, as hidden files and paths with a slash do"
+    if not name or not name.isprintable():
+        return "is empty, or holds a control character"
+    if not is_output and without_slashes(name) != name:
+        return "holds a slash"
+    return "is too long" if len(without_slashes(name).encode()) > 200 else None
+
+
+def without_slashes(name: str) -> str:
+    """For zarr and NetCDF, where a slash would start a group: "a/b" is "a%2Fb", as in a URL."""
+    return name.replace("/", "%2F").replace("\\", "%5C")
 
 
 def _spelt_out(name: str) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from sweep.cli import options
 from sweep.cli.exits import FAILED
 from sweep.cli.tables import Format, print_json, print_table, print_text
 from sweep.contract import FAILURES, Status
+
+if TYPE_CHECKING:
+    from sweep.store.places import Location
 
 _MOST_TABLE_ROWS = 200
 _MOST_CAUSES = 20
@@ -23,9 +26,8 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
     from sweep.plan.design import in_words
     from sweep.store.causes import grouped
     from sweep.store.lock import holder_of
-    from sweep.store.opening import successor_of
     from sweep.store.places import resolved
-    from sweep.store.store import is_ours, steadily
+    from sweep.store.store import steadily
     from sweep.studies import summary
 
     opened = steadily(options.store_at(store), lambda whole: whole)
@@ -46,7 +48,15 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
         about = {"solver": opened.record.solver, "dimensions": opened.sizes, "points": design.size}
         named = {each.name: count for each, count in counts.items()}
         at_work = {"writer": holder, "jobs": list(map(dataclasses.asdict, jobs))}
-        print_json({**about, "counts": named, "causes": causes, **at_work})
+        print_json(
+            {
+                **about,
+                "counts": named,
+                "causes": causes,
+                **at_work,
+                "unfinished": _unfinished_work(place),
+            }
+        )
     elif format is not Format.table:
         rows = [(each.name, counts[each], "", "") for each in Status if each < Status.invalid]
         for group in groups:
@@ -56,8 +66,8 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
     else:
         print_text(f"{store}: `{opened.record.solver}` over {summary.shape(opened.sizes)}")
         print_text(summary.tally(counts))
-        if is_ours(successor := successor_of(place)):
-            print_text(f"{successor.name} is to replace it, with more outputs or states.")
+        for note in _unfinished_work(place):
+            print_text(note)
         if jobs:
             print_text(submission.in_words(jobs))
         if counts[Status.pending] and not any(group.is_in_queue for group in jobs):
@@ -75,6 +85,24 @@ def status(store: options.StorePath, format: options.FormatOption = Format.table
         if groups and groups[0].cause.status in FAILURES:
             command = summary.replay_command(store, design.labels(groups[0].examples[0]))
             print_text(f"\nTo solve one in the foreground: {command}")
+
+
+def _unfinished_work(place: "Location") -> list[str]:
+    """What lies in and beside the store, and is no part of it."""
+    from sweep.store.leftovers import is_superseded, leftovers
+    from sweep.store.lock import holder_of
+    from sweep.store.replacement import successor_of
+    from sweep.store.store import Store, is_ours
+
+    store, successor, notes = Store.open(place), successor_of(place), []
+    if is_ours(successor) and not is_superseded(successor, store):
+        notes.append(f"{successor.name} is to replace it, with more outputs or states.")
+    if not holder_of(place) and (left := list(leftovers(store))):
+        notes.append(
+            "An interrupted command left these. A run, or `verify --repair`, removes them:"
+        )
+        notes += [f"  {each}" for each in left]
+    return notes
 
 
 def show(
@@ -136,19 +164,27 @@ def verify(
 ) -> None:
     """Check every chunk of a store against its checksum. Exits 1 if any is damaged."""
     from sweep.store import integrity
-    from sweep.store.store import Store
+    from sweep.store.metadata import spare_record
+    from sweep.store.places import resolved
+    from sweep.store.store import METADATA, PRIVATE, Store
 
     path = options.store_at(store)
-    damages = integrity.repair(path) if repair else list(integrity.survey(Store.open(path)))
+    damages = integrity.repair(path) if repair else integrity.check(path)
     for damage in damages:
         print_text(
             f"{damage.file} is {damage.how}" + f": {damage.lost:,} points" * (damage.lost > 0)
         )
     if damages:
         mend = "Run the spec again to restore them." if repair else "Use --repair, then run again."
+        if damages[0].file == path / PRIVATE / METADATA and not spare_record(path):
+            mend = (
+                "It has no sound copy: restore it from a backup. xarray may still read the results."
+            )
         print(f"Damaged files: {len(damages):,}. {mend}")
         raise typer.Exit(FAILED)
     print_text(f"Every chunk of {store} is sound.")
+    for note in _unfinished_work(resolved(path)):
+        print_text(note)
     if sample:
         from sweep.studies.verifying import spot_check
 

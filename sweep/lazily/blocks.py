@@ -18,6 +18,7 @@ from sweep.lazily.leases import LEASES
 from sweep.lazily.notices import say_once
 from sweep.plan.design import Array, Points, in_words, indices, plain
 from sweep.plan.pieces import Cause, Piece
+from sweep.store.schema import Misfit
 
 _FEWEST_ON_LINES = 1024  # Points in a batch.
 
@@ -90,8 +91,7 @@ def solve_block(source: Source, cut: Cut, block_id: tuple[int, ...] = ()) -> dic
             for piece in pieces:
                 piece, places = _admitted(source, piece), _places(points, piece.points)
                 rows["status"][places] = piece.status.value
-                for name, column in piece.columns.items():
-                    rows[name][places] = column.data
+                source.layout.fill(rows, places, piece.columns)
     return {name: rows[name].reshape(shape + slot.shape) for name, slot in slots.items()}
 
 
@@ -105,8 +105,10 @@ def _places(points: Points, some: Points) -> slice | Array:
 
 def _admitted(source: Source, piece: Piece) -> Piece:
     try:
-        if misfit := source.layout.misfit(piece.columns):
-            piece = Piece(piece.points, cause=Cause.of(Status.error, misfit))
+        if piece.cause is None:
+            source.layout.require_room(piece.columns)
+    except Misfit as misfit:
+        piece = Piece(piece.points, cause=Cause.of(Status.error, str(misfit)))
     except Unforeseen as error:
         raise SpecError(f"at {source.in_words(piece.points[0])}, {error}") from None
     if piece.cause is not None and piece.status in FAILURES:

@@ -9,6 +9,8 @@ import numpy as np
 
 from sweep.plan.design import Array
 from sweep.plan.pieces import Column
+from sweep.store.schema import Misfit, OutputType, Schema
+from sweep.store.variables import put
 
 _TEXT_BYTES = 64
 
@@ -17,11 +19,9 @@ _TEXT_BYTES = 64
 class Slot:
     """What one point holds of a variable."""
 
-    dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     fill: Any
-    is_seen: bool = True  # In a result, and not only in the declaration.
 
 
 class Unforeseen(Exception):
@@ -30,72 +30,69 @@ class Unforeseen(Exception):
 
 @dataclass(frozen=True)
 class Layout:
-    slots: Mapping[str, Slot]  # The outputs, and `status`.
-    labels: Mapping[str, Array]  # Of the outputs' own dimensions.
+    slots: Mapping[str, Slot]  # The outputs, their lengths, and `status`.
+    schema: Schema
+    lengths: Mapping[str, str]  # By dimension whose series are padded, the slot for its lengths.
 
     @property
     def bytes_per_point(self) -> int:
         return sum(
-            math.prod(slot.shape) * (_TEXT_BYTES if _is_text(slot.dtype) else slot.dtype.itemsize)
+            math.prod(slot.shape)
+            * (_TEXT_BYTES if slot.dtype.kind in "OTU" else slot.dtype.itemsize)
             for slot in self.slots.values()
         )
 
-    def misfit(self, columns: Mapping[str, Column]) -> str | None:
-        """Why these results are an `error`, as they would be in a run. May raise `Unforeseen`."""
-        for name, column in columns.items():
-            if name in self.slots and self.slots[name].is_seen:
-                fault = _unlike(column, self.slots[name]) or self._mislabelled(column)
-                if fault:
-                    return f'the output "{name}" {fault}'
-        for name, column in columns.items():
-            self._require_room(name, column)
-        return None
-
-    def _mislabelled(self, column: Column) -> str | None:
-        for dim in column.coordinates.keys() & self.labels.keys():
-            known, given = self.labels[dim], column.coordinates[dim]
-            if not np.array_equal(known, given, known.dtype.kind == given.dtype.kind == "f"):
-                return (
-                    f'has other labels along "{dim}" than the dataset. '
-                    "If they vary by point, return them as an output of their own."
+    def require_room(self, columns: Mapping[str, Column]) -> None:
+        """Raises `Misfit` for results that are an `error`, as in a run, or else `Unforeseen`."""
+        changes, schema = self.schema.changes(columns), self.schema
+        for name, new in changes.outputs.items():
+            if name not in schema.outputs:
+                raise Unforeseen(
+                    f'the solver returned "{name}", which the dataset lacks. Return it at every '
+                    "point, or name the outputs that you want in `outputs`."
                 )
+            if name in columns and (fault := _other_type(schema.outputs[name], new, columns[name])):
+                raise Unforeseen(f'the output "{name}" {fault}')
+        lengths = schema.lengths(columns)
+        for name, column in columns.items():
+            dims = () if column.is_blank else schema.outputs[name].dims
+            for given, dim, length in zip(column.dims, dims, column.shape, strict=False):
+                if length > (most := schema.dimensions[dim].size) or length != lengths[dim]:
+                    raise Misfit(
+                        name,
+                        f'has {length} values along "{dim}", where the lazy dataset has room for '
+                        f"{min(most, lengths[dim])}. Pad it to one length, or use sweep.run.",
+                    )
+                if given in column.coordinates and schema.dimensions[dim].labels is None:
+                    raise Unforeseen(
+                        f'the output "{name}" has labels along "{dim}", which the dataset lacks. '
+                        "Return them at every point, or at none."
+                    )
+
+    def fill(self, rows: Mapping[str, Array], places: Any, columns: Mapping[str, Column]) -> None:
+        """Copies results that have room into the `rows` of each slot, which start blank."""
+        for name, column in columns.items():
+            if not column.is_blank:
+                put(column.data, rows[name], places)
+        for dim, length in self.schema.lengths(columns).items() if self.lengths else ():
+            if dim in self.lengths:
+                rows[self.lengths[dim]][places] = length
+
+
+def _other_type(old: OutputType, new: OutputType, column: Column) -> str | None:
+    if column.is_blank:
         return None
-
-    def _require_room(self, name: str, column: Column) -> None:
-        slot = self.slots.get(name)
-        if slot is None:
-            raise Unforeseen(
-                f'the solver returned "{name}", which the dataset lacks. Return it at every point '
-                "(NaN will do), or name the outputs that you want in `outputs`."
-            )
-        if column.data.dtype.kind == "c" and slot.dtype.kind == "f":
-            raise Unforeseen(
-                f'the output "{name}" is complex, but the dataset holds real numbers. Return a '
-                'complex number at every point, or declare sweep.Output(dtype="complex128").'
-            )
-        if fault := _unlike(column, slot) or self._mislabelled(column):
-            raise Unforeseen(
-                f'the output "{name}" {fault} The dataset follows its declaration: give '
-                "sweep.Output its `dims` and `dtype`."
-            )
-        if new := sorted(column.coordinates.keys() - self.labels.keys()):
-            raise Unforeseen(
-                f'the output "{name}" has labels along "{new[0]}", which the dataset lacks. '
-                "Return them at every point, or at none."
-            )
-
-
-def _unlike(column: Column, slot: Slot) -> str | None:
-    shape, dtype = column.data.shape[1:], column.data.dtype
-    if shape != slot.shape:
-        return f"has the shape {shape}, but {slot.shape} in the dataset. Pad it to one shape."
-    if column.dims != slot.dims:
-        return f"has the dimensions {column.dims}, but {slot.dims} in the dataset."
-    now, before = ("text" if _is_text(each) else each.name for each in (dtype, slot.dtype))
-    if now != before and {now, before} != {"float64", "complex128"}:
-        return f"is {now}, but {before} in the dataset. Give it one type."
+    if (old.dtype.kind, new.dtype.kind) == ("f", "c"):
+        return (
+            "is complex, but the dataset holds real numbers. Return a complex number at every "
+            'point, or declare sweep.Output(dtype="complex128").'
+        )
+    if old.given != new.given or old.dtype != new.dtype or new.restarts:
+        kind = "text" if new.dtype == object else new.dtype.name
+        return (
+            f"is {kind} of the shape {column.shape}, which the dataset was not laid out for. "
+            "Declare its `dims` and `dtype` with sweep.Output."
+        )
+    if old.attributes.get("units") != new.attributes.get("units"):
+        return "has units that the dataset lacks. Declare them with sweep.Output."
     return None
-
-
-def _is_text(dtype: np.dtype[Any]) -> bool:
-    return dtype.kind in "OTU"

@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from sweep.errors import SpecError
@@ -16,6 +15,8 @@ from sweep.store import provenance
 from sweep.store.admission import Admission
 from sweep.store.creation import create
 from sweep.store.dataset import open_dataset
+from sweep.store.schema import Misfit
+from sweep.store.store import LENGTH_OF, is_private
 from sweep.studies.preparation import Prepared
 
 
@@ -35,23 +36,24 @@ def miniature(
         store = create(path, study, provenance.with_event(attributes, {}, "created"), durable=False)
         admission, misfits = Admission(store, study, store.disk(durable=False)), []
         for columns in results:
-            misfits.append(admission.misfit(columns))
-            if misfits[-1] is None:
-                admission.make_room(columns)
-        if misfits and all(misfits):
-            raise SpecError(str(misfits[0]))
+            try:
+                admission.admit(columns)
+            except Misfit as misfit:
+                misfits.append(str(misfit))
+        if misfits and not admission.schema.has_results:
+            raise SpecError(misfits[0])
+        admission.lay_out()
         model = open_dataset(path)
         for name in model.coords:
             model.variables[name].load()
+    lengths = {name: each for name, each in store.lengths.items() if not is_private(name)}
     slots = {
         name: Slot(
-            variable.own_dims,
             variable.own_shape,
             model[name].dtype if variable.array.dtype == object else variable.array.dtype,
             variable.array.fill,
-            name not in store.provisional,
         )
-        for name, variable in {**store.outputs, "status": store.status}.items()
+        for name, variable in {**store.outputs, **lengths, "status": store.status}.items()
     }
-    own = {dim for slot in slots.values() for dim in slot.dims if dim in model.coords}
-    return model, Layout(slots, {dim: np.asarray(model[dim].values) for dim in own})
+    names = {each.array.attributes[LENGTH_OF]: name for name, each in lengths.items()}
+    return model, Layout(slots, admission.schema, names)

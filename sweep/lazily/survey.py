@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,12 +35,26 @@ class Survey:
     results: list[Mapping[str, Column]] = field(default_factory=list)
     seconds_per_point: float = 0.0
     late_code: dict[str, str] = field(default_factory=dict)
+    layouts: set[Hashable] = field(default_factory=set)  # Of the results, which all differ in it.
     tried: int = 0
     cause: Cause | None = None  # The gravest reason why a point gave no result.
 
     @property
     def names(self) -> set[str]:
         return {name for columns in self.results for name in columns}
+
+    @property
+    def has_only_nan(self) -> bool:
+        """Of some output, whose type and shape are then still open."""
+        seen = {
+            name for each in self.results for name, column in each.items() if not column.is_blank
+        }
+        return seen != self.names
+
+    @property
+    def is_ragged(self) -> bool:
+        shapes = {(k, v.shape) for each in self.results for k, v in each.items() if v.dims}
+        return len(shapes) > len(dict(shapes))
 
 
 def survey(ready: Prepared, job: Job) -> Survey:
@@ -68,11 +83,32 @@ def survey(ready: Prepared, job: Job) -> Survey:
             raise SpecError(_nothing_learnt(found))
         if not found.results and not shaped and found.cause:
             say(f"No point gave a result. One is {found.cause.status.name}: {found.cause.message}")
+        pool = Pool(brief, 1, process)
+        pools.callback(pool.close)
+        _look_further(pool, study, found)
         if found.results and not is_quick(study.design.size, found.seconds_per_point):
-            pool = Pool(brief, 1, process)
-            pools.callback(pool.close)
             _time_again(pool, study, found)
     return found
+
+
+def _look_further(pool: Pool, study: Study, found: Survey) -> None:
+    """For outputs that have only been NaN, and for the longest series, most likely at a corner."""
+    dims = {dim for each in found.results for column in each.values() for dim in column.dims}
+    if (
+        not (dims - study.states.keys() or found.has_only_nan)
+        or found.seconds_per_point > _PATIENCE
+    ):
+        return
+    design, seconds_per_point, spent = study.design, found.seconds_per_point, 0.0
+    ends = [((n - 1) * stride, 0) for n, stride in zip(design.shape, design.strides, strict=True)]
+    corners = itertools.islice(map(sum, itertools.product(*ends)), _ONE_AT_A_TIME)
+    points = dict.fromkeys([*corners, *scattered(design.size, 2 * _ONE_AT_A_TIME).tolist()])
+    reached = set(reaching(study, np.array(sorted(points))).tolist())
+    for point in (point for point in points if point in reached):
+        spent += _try(pool, np.array([point]), 0, found)
+        if spent > _PATIENCE or not (found.has_only_nan or found.is_ragged):
+            break
+    found.seconds_per_point = seconds_per_point
 
 
 def _try(pool: Pool, points: Array, retries: int, found: Survey) -> float:
@@ -85,7 +121,10 @@ def _try(pool: Pool, points: Array, retries: int, found: Survey) -> float:
             if piece.cause is not None:
                 is_graver = found.cause is None or piece.status > found.cause.status
                 found.cause = piece.cause if is_graver else found.cause
-            elif not found.results or not piece.columns.keys() <= found.names:
+                continue
+            layout = frozenset((k, v.layout, v.is_blank) for k, v in piece.columns.items())
+            if layout not in found.layouts:
+                found.layouts.add(layout)
                 found.results.append(piece.columns)
     found.tried += len(points)
     spent = time.monotonic() - max(began, pool.ready_since or began)

@@ -1,14 +1,18 @@
 """What solving gives and a store takes: sets of points that ended alike."""
 
+import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from sweep.contract import Status
 from sweep.plan.design import Array, Points, subset
 
 _NUMBER = re.compile(r"0x[0-9a-f]+|[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+LARGEST_BYTES = 2**30  # Of one output at one point: a chunk must stay under blosc's 2 GiB.
 _LONGEST_MESSAGE = 1000
 _LONGEST_TRACEBACK = 6000
 
@@ -45,6 +49,36 @@ class Column:
     dims: tuple[str, ...] = ()
     coordinates: Mapping[str, Array] = field(default_factory=dict)
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    coordinate_units: Mapping[str, str] = field(default_factory=dict)
+    has_own_dims: bool = True  # False if `dims` were made up, or guessed from the lengths.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one point's value."""
+        return self.data.shape[1:]
+
+    @functools.cached_property
+    def is_blank(self) -> bool:
+        return is_blank(self.data)
+
+    @property
+    def layout(self) -> Hashable:
+        """Equal for columns that can be joined."""
+        labels = tuple((dim, repr(each.tolist())) for dim, each in self.coordinates.items())
+        units = self.attributes.get("units"), *self.coordinate_units.items()
+        return self.data.dtype, self.shape, self.dims, labels, units
+
+
+def is_blank(data: Array) -> bool:
+    """NaN throughout, which stands for a missing value of any type and shape."""
+    if data.dtype.kind != "f" or (data.size and data.flat[0] == data.flat[0]):
+        return False
+    return bool(np.isnan(data).all())
+
+
+def made_up_dim(output: str, axis: int) -> str:
+    """The name of an axis of a plain array, which its error shares."""
+    return f"{output.removesuffix('_error')}_dim_{axis}"
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import numpy as np
 from sweep.contract import Output, Status
 from sweep.names import Names, unfit_for_store
 from sweep.plan.design import Array, Points, subset
-from sweep.plan.pieces import Cause, Column, Piece
+from sweep.plan.pieces import LARGEST_BYTES, Cause, Column, Piece, is_blank, made_up_dim
 from sweep.plan.study import Study
-from sweep.solve.results import IMMUTABLE, Labelled, Unstorable
+from sweep.plan.units import same_units
+from sweep.solve.results import IMMUTABLE, UNNAMED, Labelled, Unstorable
 
-_LARGEST_BYTES = 2**30  # Of one output at one point: a chunk must stay under blosc's 2 GiB.
 _FLOATS = {float, np.float64, np.float32, bool, np.bool_}
 _UNDECLARED = Output()
 
@@ -36,9 +36,43 @@ def from_records(study: Study, points: Points, records: Sequence[Record]) -> Ite
     for row, record in enumerate(records):
         groups[frozenset((name, _layout(value)) for name, value in record.items())].append(row)
     half = len(records) // 2
-    parts = [*groups.values()] if len(groups) > 1 else [range(half), range(half, len(records))]
+    first, *others = groups.values()
+    # With the longest series early, a store grows once for the batch, and not for each point.
+    others.sort(key=lambda rows: -sum(map(_size, records[rows[0]].values())))
+    parts = [first, *others] if others else [range(half), range(half, len(records))]
     for rows in parts:
         yield from from_records(study, subset(points, np.array(rows)), [records[i] for i in rows])
+
+
+def from_arrays(study: Study, points: Points, outputs: Mapping[str, Any]) -> list[Piece]:
+    """A batch solver's results, with the points first. Series may differ in length."""
+    if not any(_holds_arrays(_data(value)) for value in outputs.values()):
+        return [Piece(points, finish(study, points, outputs))]
+    records = [{k: _row(v, row) for k, v in outputs.items()} for row in range(len(points))]
+    return list(from_records(study, points, records))
+
+
+def _data(value: Any) -> Any:
+    return value.data if isinstance(value, Labelled) else value
+
+
+def _size(value: Any) -> int:
+    return getattr(_data(value), "size", 1)
+
+
+def _holds_arrays(data: Array | None) -> bool:
+    return data is not None and data.dtype == object and np.ndarray in map(type, data.flat)
+
+
+def _row(value: Any, row: int) -> Any:
+    if not isinstance(value, Labelled):
+        item = None if value is None else value[row]
+        return item.item() if isinstance(item, np.generic) else item
+    data = np.asarray(
+        value.data[row], object if value.data.ndim > 1 and value.data.dtype == object else None
+    )
+    dims = value.dims if len(value.dims) == data.ndim else (UNNAMED,) * data.ndim
+    return dataclasses.replace(value, data=data, dims=dims)
 
 
 def _layout(value: Any) -> Hashable:
@@ -46,8 +80,9 @@ def _layout(value: Any) -> Hashable:
         return value.shape, value.dtype
     if type(value) is Labelled:
         labels = [(dim, repr(each.tolist())) for dim, each in value.coordinates.items()]
-        return _layout(value.data), value.dims, tuple(labels)
-    return None if value is None else isinstance(value, str)
+        units = value.attributes.get("units"), *value.coordinate_units.items()
+        return _layout(value.data), value.dims, tuple(labels), units
+    return None if value is None else (isinstance(value, str), value != value)
 
 
 def _stacked(records: Sequence[Record]) -> dict[str, Any]:
@@ -95,21 +130,41 @@ def finish(study: Study, points: Points, outputs: Mapping[str, Any]) -> dict[str
     for name, value in outputs.items():
         if value is None or not study.wants(name):
             continue
-        if reason := unfit_for_store(name):
+        if reason := unfit_for_store(name, is_output=True):
             raise Unstorable(f'the name of the output "{name}" {reason}. Rename it.')
-        data = value.data if isinstance(value, Labelled) else value
+        data = _data(value)
         if name in study.design.names or name in study.states:
             _check_echo(study, points, name, data)
             continue
         declared = study.solver.declaration.outputs.get(name, _UNDECLARED)
         data = _as_stored(name, data, declared)
-        if data.nbytes > _LARGEST_BYTES * len(data):
+        if data.nbytes > LARGEST_BYTES * len(data):
             raise Unstorable(f'the output "{name}" takes over 1 GiB at one point. Split it.')
-        if isinstance(value, Labelled):
-            columns[name] = Column(data, value.dims, value.coordinates, value.attributes)
+        given = value if isinstance(value, Labelled) else None
+        attributes = given.attributes if given else {}
+        if given and given.dims and UNNAMED not in given.dims:
+            units = {k: v for k, v in given.coordinate_units.items() if k in given.coordinates}
+            columns[name] = Column(data, given.dims, given.coordinates, attributes, units)
+        elif data.ndim == 1 and (not declared.dims or is_blank(data)):
+            columns[name] = Column(data, attributes=attributes)
         else:
-            columns[name] = Column(data, _dims(study, name, data.shape[1:], declared))
+            dims = _dims(study, name, data.shape[1:], declared)
+            columns[name] = Column(data, dims, {}, attributes, has_own_dims=bool(declared.dims))
+    _require_errors_in_like_units(study, columns)
     return columns
+
+
+def _require_errors_in_like_units(study: Study, columns: Mapping[str, Column]) -> None:
+    for name, column in columns.items():
+        if (units := column.attributes.get("units")) and (
+            stem := name.removesuffix("_error")
+        ) in columns:
+            declared = study.solver.declaration.outputs.get(stem, _UNDECLARED)
+            own = declared.units or columns[stem].attributes.get("units", units)
+            if not same_units(units, own):
+                raise Unstorable(
+                    f'"{name}" is in "{units}", but "{stem}" is in "{own}". Convert it.'
+                )
 
 
 def _require_no_misspelling(study: Study, returned: Collection[str]) -> None:
@@ -154,7 +209,7 @@ def _dims(study: Study, name: str, shape: tuple[int, ...], declared: Output) -> 
     for i, size in enumerate(shape):
         fitting = [state for state in sizes if sizes[state] == size]
         certain = len(fitting) == 1 and shape.count(size) == 1
-        dims.append(fitting[0] if certain else f"{name.removesuffix('_error')}_dim_{i}")
+        dims.append(fitting[0] if certain else made_up_dim(name, i))
     return tuple(dims)
 
 
@@ -163,11 +218,13 @@ def _as_stored(name: str, data: Array, declared: Output) -> Array:
     kinds = set(map(type, data.flat)) if data.dtype == object else {data.dtype.type}
     text = [issubclass(kind, str) for kind in kinds]
     if any(text):
-        if not all(text):
+        if not all(text) and any(each == each for each in data.flat if not isinstance(each, str)):
             raise Unstorable(f'the output "{name}" mixes text and numbers.')
         if wanted is not None and wanted.kind != "U":
             raise Unstorable(f'the output "{name}" is text, but is declared as {wanted}.')
         return _as_text(name, data)
+    if wanted is not None and wanted.kind in "cU" and not np.any(data == data):
+        return np.full(data.shape, np.nan)
     if wanted is None:
         is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
         wanted = np.dtype(complex if is_complex else float)
@@ -204,7 +261,7 @@ def _exactly(data: Array, dtype: np.dtype[Any], may_round: bool) -> Array | None
 
 
 def _as_text(name: str, data: Array) -> Array:
-    texts = [str(text) for text in data.flat]
+    texts = [str(text) if text == text else "" for text in data.flat]
     try:
         "".join(texts).encode()
     except UnicodeError:

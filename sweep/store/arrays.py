@@ -4,6 +4,7 @@ The `zarr` package reads these. It does not write them, for it can't sync a file
 both its import and each of its calls cost more than a short sweep does.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -22,6 +23,8 @@ from sweep.store.places import Location, names_in
 
 TEXT = np.dtype(object)
 Position = tuple[int, ...]
+# In the place of a chunk that has moved. A reader with the old metadata would take no file for NaN.
+MOVED = b"This array was written again under other keys. Open the dataset again.\n"
 
 blosc.use_threads = False  # The cores belong to the solvers.
 
@@ -92,6 +95,15 @@ class ZarrArray:
     def file(self, position: Position) -> Location:
         parts = [*(["c"] if self.keys == "default" else []), *map(str, position)]
         return self.path / (".".join(parts) or "0")
+
+    def under_other_keys(self, old: "ZarrArray") -> "ZarrArray":
+        """This array, to be written beside the chunks of the one that it replaces."""
+        return dataclasses.replace(self, keys="v2" if old.keys == "default" else "default")
+
+    def other_files(self) -> list[Location]:
+        """The files of chunks under the key encoding that it does not use."""
+        firsts = "0123456789" if self.keys == "default" else "c"
+        return [self.path / name for name in names_in(self.path) if name[0] in firsts]
 
     def positions(self) -> Iterator[Position]:
         counts = (-(-size // step) for size, step in zip(self.shape, self.chunks, strict=True))

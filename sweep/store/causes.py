@@ -9,6 +9,7 @@ import numpy as np
 from sweep.contract import Status
 from sweep.plan.pieces import Cause
 from sweep.plan.shards import WHOLE, Shard
+from sweep.store.arrays import Damaged
 from sweep.store.disk import Disk
 from sweep.store.store import METADATA, Store, read_json
 
@@ -20,15 +21,21 @@ _MOST_AT_ONE_SITE = 10
 class CauseTable:
     """By number, each cause and the point where its message was seen."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, is_new: bool = False) -> None:
         self._array = store.cause.array
-        found = read_json(self._array.path / METADATA) or {}
-        self.entries: dict[int, tuple[Cause, str]] = {
-            int(number): (Cause(Status[status], *texts), point)
-            for number, (status, *texts, point) in found.get("attributes", {}).items()
-        }
+        self.entries: dict[int, tuple[Cause, str]] = {}
         self._seen: dict[Cause, int] = {}
-        self._changed = not found
+        self._changed = is_new
+        if is_new:
+            return
+        file = self._array.path / METADATA
+        try:
+            for number, (status, *texts, point) in read_json(file)["attributes"].items():
+                if not all(isinstance(text, str) for text in (*texts, point)):
+                    raise TypeError
+                self.entries[int(number)] = Cause(Status[status], *texts), point
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise Damaged(file, "missing or corrupt") from None
 
     def number(self, cause: Cause, point: str) -> int:
         """The first message of each run replaces an older one: the code may have changed."""

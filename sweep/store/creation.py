@@ -1,6 +1,5 @@
 """Laying out a new store for a study."""
 
-import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,10 +12,13 @@ from sweep.expressions import ExpressionError
 from sweep.plan.design import SCALARS, Array, Design
 from sweep.plan.study import Study
 from sweep.store.arrays import TEXT, ZarrArray, blank_value
+from sweep.store.calendars import encoded, with_inert_units
 from sweep.store.causes import CauseTable
 from sweep.store.disk import Disk
+from sweep.store.folders import Folders
 from sweep.store.places import Location
 from sweep.store.record import Record
+from sweep.store.schema import stored_type
 from sweep.store.store import RETURNED, Store
 from sweep.store.variables import CHUNK_POINTS, Variable
 
@@ -29,15 +31,21 @@ _STATUS = {
 
 
 def create(
-    path: Location, study: Study, attributes: dict[str, Any], durable: bool, shards: int = 1
+    path: Location,
+    study: Study,
+    attributes: dict[str, Any],
+    durable: bool,
+    shards: int = 1,
+    folders: Mapping[str, str] | None = None,
 ) -> Store:
-    """With every point pending. No reader may know `path` yet."""
+    """With every point pending. No reader may know `path` yet. Names keep their `folders`."""
     sizes = dict(zip(study.design.dims, study.design.shape, strict=True))
     share = study.design.size // (CHUNKS_PER_SHARD * shards) if shards > 1 else CHUNK_POINTS
     most = max(min(share, CHUNK_POINTS), study.design.line)  # A line has one writer.
     status = Variable.laid_out(path / "status", sizes, {}, np.dtype(np.int8), 0, _STATUS, most)
     generation = os.urandom(8).hex()
     store = Store(path, Record.of(study), attributes, {}, {}, status, generation, shards=shards)
+    store.folders = Folders(folders or {})
     disk = store.disk(durable)
     write_coordinates(store, study, disk)
     states = {name: len(values) for name, values in study.states.items()}
@@ -46,19 +54,14 @@ def create(
         if set(declared.dims) <= states.keys():
             own = {dim: states[dim] for dim in declared.dims}
             located = _attributes(study.solver.declared.get(name))  # It keeps its aliases.
-            dtype = _stored_type(declared)
+            dtype = stored_type(declared.dtype)
             store.outputs[name] = new_output(store, name, own, dtype, declared, located)
     store.provisional = set(store.outputs)
     if study.design.continued:
         store.returned = store.laid_out(RETURNED, {}, TEXT, "", {})
-    CauseTable(store).save(disk)
+    CauseTable(store, is_new=True).save(disk)
     store.publish(disk)
     return store
-
-
-def _stored_type(declared: Output) -> np.dtype[Any]:
-    dtype = np.dtype(declared.dtype)
-    return TEXT if dtype.kind == "U" else dtype
 
 
 def new_output(
@@ -68,10 +71,11 @@ def new_output(
     dtype: np.dtype[Any],
     declared: Output | None,
     attributes: Mapping[str, Any],
+    room: tuple[int, ...] | None = None,
 ) -> Variable:
     fill = declared.fill if declared and dtype.kind in "biu" else blank_value(dtype)
-    attributes = {**attributes, **_attributes(declared)}
-    return store.laid_out(name, own, dtype, fill, attributes)
+    attributes = with_inert_units({**attributes, **_attributes(declared)})
+    return store.laid_out(name, own, dtype, fill, attributes, room)
 
 
 def write_coordinates(store: Store, study: Study, disk: Disk) -> None:
@@ -93,11 +97,19 @@ def add_coordinate(
     attributes: Mapping[str, Any],
     disk: Disk,
 ) -> None:
-    chunks = tuple(max(1, min(size, CHUNK_POINTS)) for size in values.shape)
-    fill = blank_value(values.dtype)
-    array = ZarrArray(store.path / name, dims, values.shape, chunks, values.dtype, fill, attributes)
-    array.write_whole(values, disk)
+    array, stored = coordinate_for(store, name, dims, values, attributes)
+    array.write_whole(stored, disk)
     store.coordinates[name] = array
+
+
+def coordinate_for(
+    store: Store, name: str, dims: tuple[str, ...], values: Array, attributes: Mapping[str, Any]
+) -> tuple[ZarrArray, Array]:
+    """Its array, not yet written, and its values as they are stored."""
+    values, attributes = encoded(values, attributes)
+    chunks = tuple(max(1, min(size, CHUNK_POINTS)) for size in values.shape)
+    place, fill = store.place_of(name), blank_value(values.dtype)
+    return ZarrArray(place, dims, values.shape, chunks, values.dtype, fill, attributes), values
 
 
 def _labels(study: Study) -> Iterator[tuple[str, tuple[str, ...], Array, dict[str, str]]]:
@@ -129,11 +141,11 @@ def _write_derived(store: Store, study: Study, name: str, disk: Disk) -> ZarrArr
         return values.astype(object) if values.dtype.kind == "U" else values
 
     dtype = rows(range(1)).dtype
-    attributes = _attributes(study.solver.declared.get(name))
+    attributes = with_inert_units(_attributes(study.solver.declared.get(name)))
     attributes |= {"formula": design.derived[name].text, "role": _role(study, name)}
     sizes = dict(zip(part.dims, part.shape, strict=True))
     variable = Variable.laid_out(
-        store.path / name, sizes, {}, dtype, blank_value(dtype), attributes
+        store.place_of(name), sizes, {}, dtype, blank_value(dtype), attributes
     )
     for chunk in range(len(variable.tiling)):
         values = rows(variable.tiling.span(chunk))
@@ -146,11 +158,10 @@ def _write_derived(store: Store, study: Study, name: str, disk: Disk) -> ZarrArr
 def _attributes(declared: Parameter | Output | None) -> dict[str, Any]:
     if declared is None:
         return {}
-    fields = dataclasses.asdict(declared)
     described = {
-        "long_name": fields["description"],
-        "symbol": fields["symbol"],
-        "units": fields["units"],
-        "aliases": " ".join(fields.get("aliases", ())),
+        "long_name": declared.description,
+        "symbol": declared.symbol,
+        "units": declared.units,
+        "aliases": " ".join(declared.aliases) if isinstance(declared, Parameter) else "",
     }
     return {key: text for key, text in described.items() if text}

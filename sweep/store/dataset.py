@@ -2,17 +2,21 @@
 
 import asyncio
 import contextlib
+import json
 import math
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore
 
 from sweep.errors import StoreError
 from sweep.store.arrays import Damaged, checked
-from sweep.store.places import Location
-from sweep.store.store import METADATA, PRIVATE, Store, read_json, steadily
+from sweep.store.calendars import time_kind
+from sweep.store.metadata import CHECKSUM, members_of, part_of
+from sweep.store.places import Location, overlapped
+from sweep.store.store import METADATA, ORIGINAL_NAME, PRIVATE, Store, read_json, steadily
 
 _LARGEST_WITHOUT_DASK = 256 * 2**20
 
@@ -22,11 +26,17 @@ class _Guard:
 
     place: Location
     generation = ""
-    ours: frozenset[str] = frozenset()
+    ours: frozenset[str] = frozenset()  # Folders.
+    present: frozenset[str] = frozenset()  # The chunks that had a file.
+    root_metadata = b""  # From the record, of which the file is a copy that may lag.
     _verified: tuple[int, int] | None = None
 
     def vouched(self, key: str, content: Any) -> Any:
         self._check()
+        if key == METADATA:
+            return default_buffer_prototype().buffer.from_bytes(self.root_metadata)
+        if content is None and key in self.present:
+            raise Damaged(self.place / key, "missing")
         name, _, file = key.partition("/")
         if content is not None and name in self.ours and file != METADATA:
             checked(content.to_bytes(), self.place / key)  # Zarr would too, but names no file.
@@ -43,8 +53,8 @@ class _Guard:
                 self._verified = stamp
                 return
         raise StoreError(
-            f"{self.place} has been extended, replaced or removed since this dataset was opened. "
-            "Reopen it with sweep.open."
+            f"{self.place} has been extended, laid out again, replaced or removed since this "
+            "dataset was opened. Reopen it with sweep.open."
         )
 
     def __dask_tokenize__(self) -> tuple[str, str]:
@@ -66,7 +76,7 @@ class _GuardedObjects(_Guard, FsspecStore):
         return await asyncio.to_thread(self.vouched, key, content)
 
 
-def _guarded(store: Store) -> Any:
+def _guarded(store: Store, root: Any) -> Any:
     guarded: Any
     if isinstance(place := store.path, Path):
         place = place.absolute()
@@ -74,7 +84,13 @@ def _guarded(store: Store) -> Any:
     else:
         guarded = _GuardedObjects.from_url(str(place), {"use_listings_cache": False}, True)
     guarded.place, guarded.generation = place, store.generation
-    guarded.ours = frozenset(store.arrays)
+    arrays = list(store.arrays.values())
+    guarded.ours = frozenset(array.path.name for array in arrays)
+    written = zip(arrays, overlapped(lambda each: [*each.written()], arrays, place), strict=True)
+    guarded.present = frozenset(
+        f"{a.path.name}/{a.file(at).name}" for a, some in written for at in some
+    )
+    guarded.root_metadata = json.dumps(store.root(root, store.members(root))).encode()
     return guarded
 
 
@@ -84,23 +100,35 @@ def open_dataset(path: Location, load_if_small: bool = False) -> xr.Dataset:
 
 def _as_dataset(store: Store, load_if_small: bool) -> xr.Dataset:
     root = read_json(store.path / METADATA)
-    if not isinstance(root, dict):
+    if part_of(root).get("node_type") != "group":
         raise Damaged(store.path / METADATA, "missing or corrupt")
+    copied = part_of(members_of(root), PRIVATE, "attributes").get(CHECKSUM)
+    if copied and copied == store.checksum and not store.is_published():
+        raise Damaged(store.path / METADATA, "altered")
+    # Of ours, only the labels that were dates or durations are read as such.
+    kinds = {each.path.name: time_kind(each) for each in store.coordinates.values()}
     dataset = xr.open_dataset(
-        _guarded(store),
+        _guarded(store, root),
         engine=xr.backends.ZarrBackendEntrypoint,  # By name, every installed engine is imported.
         zarr_format=3,
-        consolidated=bool(root.get("consolidated_metadata")),
+        consolidated=True,
         chunks=None if is_small(store) else {},
+        decode_timedelta={
+            a.path.name: kinds.get(a.path.name) == "m" for a in store.arrays.values()
+        },
     )
     if is_small(store):
         # While a run goes on, a `status` read later would vouch for values that were not yet in.
         dataset["status"].load()
         if load_if_small:
             dataset.load()
-    order = [name for name in store.arrays if name in dataset.variables]
-    order += [str(name) for name in dataset.variables if name not in order]
-    return dataset[order]
+    if renamed := store.renamed:
+        dataset = dataset.drop_vars(renamed, errors="ignore")  # What a user has put there.
+        dataset = dataset.rename({folder: name for name, folder in renamed.items()})
+        for name in renamed:
+            dataset.variables[name].attrs.pop(ORIGINAL_NAME, None)
+    order = dict.fromkeys([*store.arrays, *map(str, dataset.variables)])
+    return dataset.set_coords(list(store.coordinates))[list(order)]
 
 
 def is_small(store: Store) -> bool:

@@ -4,8 +4,9 @@ import os
 from pathlib import Path
 
 from sweep.errors import StoreError
+from sweep.store.metadata import DamagedRecord
 from sweep.store.places import Location, move, names_in
-from sweep.store.store import METADATA, Store, is_ours
+from sweep.store.store import METADATA, Store, has_lost_its_record, is_ours
 
 
 def refuse_if_working_directory(path: Location) -> None:
@@ -20,6 +21,8 @@ def refuse_if_foreign(path: Location) -> None:
         is_taken = os.path.lexists(path) and (not path.is_dir() or any(path.iterdir()))
     else:
         is_taken = bool(names_in(path)) or path.is_file()
+    if is_taken and has_lost_its_record(path):
+        raise DamagedRecord(path, "missing")
     if is_taken and not is_ours(path):
         raise StoreError(
             f"{path} exists, and is not a store that sweep wrote, so it is never replaced. "

@@ -1,6 +1,7 @@
 """The lines of a continued design in its store. A chunk of `status` holds whole ones."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,14 +13,17 @@ from sweep.plan.lines import Outputs, outputs_in
 from sweep.plan.pieces import Column, Piece
 from sweep.plan.shards import Shard
 from sweep.store.disk import Disk
-from sweep.store.store import RETURNED, Store
+from sweep.store.store import LENGTH_OF, RETURNED, Store
+from sweep.store.variables import corner
 
 
 def with_returned(piece: Piece) -> Piece:
-    """Notes its outputs' names and types, for a store can't tell an absent one from NaN."""
+    """Notes its outputs' types and shapes, for a store can't tell an absent one from NaN."""
     if piece.cause is not None:
         return piece
-    types = json.dumps({name: column.data.dtype.name for name, column in piece.columns.items()})
+    types = json.dumps(
+        {k: f"{v.data.dtype.name} {list(v.shape)}" for k, v in piece.columns.items()}
+    )
     column = Column(np.full(len(piece.points), types, object))
     return replace(piece, columns={**piece.columns, RETURNED: column})
 
@@ -39,7 +43,7 @@ def rewind(store: Store, shard: Shard, disk: Disk) -> int:
         lost += len(were_ok)
         # They may be of a branch that the line no longer takes.
         points = were_ok + store.status.tiling.span(chunk).start
-        for variable in store.outputs.values():
+        for variable in (store.outputs | store.lengths).values():
             for each, _, places in variable.tiling.split(points):
                 if (values := variable.read(each)) is not None:
                     values[places] = variable.array.fill
@@ -69,16 +73,35 @@ def previous_of(store: Store, points: Array) -> dict[int, Outputs]:
         before = ok[np.searchsorted(ok, points[rows]) - 1]
         found.append(before[before // length == points[rows] // length])
     sources = np.concatenate(found)
-    arrays = {name: variable.take(sources) for name, variable in store.outputs.items()}
-    previous = {}
-    for row, (point, text) in enumerate(zip(sources, store.returned.take(sources), strict=True)):
-        # Another point may have turned an output complex.
-        given = {
-            name: arrays[name].real if kind.startswith("float") else arrays[name]
-            for name, kind in json.loads(text).items()
-        }
-        previous[int(point) // length] = outputs_in(given, row)
+    outputs, previous = stored_outputs(store, sources), {}
+    for point, text, values in zip(sources, store.returned.take(sources), outputs, strict=True):
+        given = {name: _as_returned(values[name], kind) for name, kind in json.loads(text).items()}
+        previous[int(point) // length] = outputs_in(given, 0)
     return previous
+
+
+def stored_outputs(store: Store, points: Array) -> Iterator[dict[str, Array]]:
+    """For each of these ok points, its outputs without their padding."""
+    arrays = {name: variable.take(points) for name, variable in store.outputs.items()}
+    lengths = {v.array.attributes[LENGTH_OF]: v.take(points) for v in store.lengths.values()}
+    for row in range(len(points)):
+        values = {}
+        for name, variable in store.outputs.items():
+            sizes = zip(variable.own_dims, variable.own_shape, strict=True)
+            shape = (lengths[dim][row] if dim in lengths else size for dim, size in sizes)
+            values[name] = np.asarray(arrays[name][row, ...][corner(*shape)], variable.array.dtype)
+        yield values
+
+
+def _as_returned(value: Array, kind: str) -> Array:
+    """As the one row of a column. Other points may have changed the output's type or axes."""
+    dtype, _, written = kind.partition(" ")
+    shape = json.loads(written) if written else value.shape  # The first release noted none.
+    if dtype.startswith("float"):
+        if value.dtype == object or value.size != math.prod(shape):
+            return np.full((1, *shape), np.nan, dtype)
+        value = value.real
+    return value.reshape(1, *shape)
 
 
 def _by_line(store: Store, codes: Array) -> Array:

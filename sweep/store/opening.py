@@ -1,7 +1,7 @@
 """Getting a store ready for a run: creating it, resuming it, extending it, or refusing."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,20 +11,26 @@ from sweep.contract import FAILURES, Status
 from sweep.errors import StoreError
 from sweep.plan.shards import WHOLE, Shard
 from sweep.plan.study import Study
+from sweep.plan.units import same_units
+from sweep.store.access import make_private_folder, refuse_if_protected, write_protection
+from sweep.store.admission import reopen_blank_outputs
 from sweep.store.arrays import Damaged
+from sweep.store.calendars import with_given_units
 from sweep.store.causes import CauseTable, grouped
 from sweep.store.comparison import Comparison, compare
 from sweep.store.creation import CHUNKS_PER_SHARD, create, write_coordinates
 from sweep.store.disk import beside
 from sweep.store.extension import carry_over, lost_results
 from sweep.store.foreign import refuse_if_foreign, rescue_foreign_entries
+from sweep.store.leftovers import SUCCESSION, clear_away
 from sweep.store.lines import rewind
 from sweep.store.lock import Lock
 from sweep.store.matching import Matching
-from sweep.store.places import Location, remove_tree
+from sweep.store.places import Location
 from sweep.store.provenance import with_event
 from sweep.store.record import Record
-from sweep.store.replacement import is_being_replaced, put_in_place, tidy_up
+from sweep.store.replacement import discard, is_being_replaced, put_in_place, tidy_up
+from sweep.store.replacement import successor_of as successor_of
 from sweep.store.store import Store, is_ours
 from sweep.store.turns import Turns
 
@@ -64,14 +70,15 @@ class Opened:
                 f"Points that are ok in {old.path} failed this time ({lost:,} of them), so it "
                 "stays as it was. Use --retry-failed, or move the new store over it yourself."
             )
+        if write_protection(old.path):
+            return self.store, (
+                f"{old.path} has been write-protected, so it stays as it was. Allow writing, and "
+                "run again to replace it."
+            )
         note = rescue_foreign_entries(old.path)  # They may have come during the run.
         self.store.take_notes_from(old, self.store.disk(True))
         put_in_place(self.store.path, old.path)
         return Store.open(old.path), note
-
-
-def successor_of(path: Location) -> Location:
-    return path.parent / f"{path.name}.next"
 
 
 @dataclass(frozen=True)
@@ -94,11 +101,11 @@ class Opener:
 
     def _join(self, path: Location, study: Study) -> Opened | None:
         """For a shard, beside others that write: the store, if it is ready as it stands."""
-        if self.lock.shard == WHOLE or is_being_replaced(path):
+        if self.lock.shard == WHOLE or is_being_replaced(path) or write_protection(path):
             return None
         try:
             store = Store.open(path)
-            comparison = compare(store, study)
+            comparison = _compared(store, study)
             differs = comparison.changed_code or comparison.conflicts or comparison.matching
             is_news = any(store.attributes[k] != self.attributes[k] for k in ("versions", "spec"))
             if differs or is_news or store.shards == 1 or not store.is_published():
@@ -109,29 +116,36 @@ class Opener:
         self._make_pending(store, self._unsettled([]), self.lock.shard)
         return Opened(store, comparison.study)
 
-    def _open(
-        self, path: Location, study: Study, before: Mapping[str, Any] | None = None
-    ) -> Opened:
-        """`before` holds the attributes of the store that this one is to replace."""
-        tidy_up(path)
+    def _open(self, path: Location, study: Study, before: Store | None = None) -> Opened:
+        """`before` is the store that this one is to replace."""
+        clear_away(path)
         refuse_if_foreign(path)
-        notes = []
-        if self.intent.overwrite and is_ours(successor_of(path)):
-            notes.append(rescue_foreign_entries(successor_of(path)))
-            remove_tree(successor_of(path))
-        event = "solved again for more outputs or states" if before else "created"
         if self.intent.overwrite or not is_ours(path):
+            refuse_if_protected(path)
+            notes = []
+            if self.intent.overwrite and is_ours(successor_of(path)):
+                refuse_if_protected(successor_of(path))
+                notes.append(rescue_foreign_entries(successor_of(path)))
+                discard(successor_of(path))
             notes.append(rescue_foreign_entries(path) if is_ours(path) else "")
-            note = "\n".join(filter(None, notes))
-            return Opened(self._build(path, study, dict(before or {}), event), study, note)
+            return Opened(self._start(path, study, before), study, "\n".join(filter(None, notes)))
         store = Store.open(path)
-        comparison = compare(store, study)
+        store.require_every_status()
+        comparison = _compared(store, study)
         code, study = comparison.changed_code, comparison.study
         if code or comparison.conflicts:
             if not store.counts()[Status.ok] and not store.foreign_entries():
-                return Opened(self._build(path, study, dict(before or {}), event), study)
+                return Opened(self._start(path, study, before), study)
             if comparison.conflicts or not self.intent.accept_changed_code:
                 raise _refusal(path, comparison, is_successor=bool(before))
+        if write_protection(path) and comparison.matching is None and not code:
+            counts = store.counts()
+            if not any(counts[each] for each in (Status.pending, *self._unsettled([]))):
+                store.require_every_chunk()
+                return Opened(store, study)  # There is nothing to write.
+        refuse_if_protected(path)
+        if store.checksum is None:
+            reopen_blank_outputs(store)
         if comparison.matching is None and self._is_too_coarse(store, code):
             event = f"laid out again for {self.shards:,} shards"
             return self._move(store, study, Matching.identical(study.design), code, event)
@@ -144,9 +158,9 @@ class Opener:
                 "can't extend. Move that out first, or use another --out."
             )
         if comparison.asks_for_more and before:  # Its results were never the only ones.
-            return Opened(self._build(path, study, dict(before), event), study)
+            return Opened(self._start(path, study, before), study)
         if comparison.asks_for_more:
-            successor = self._open(successor_of(path), study, store.attributes)
+            successor = self._open(successor_of(path), study, store)
             note = (
                 "More outputs or states are asked for, so every point is solved again, into "
                 f"{successor.store.path}. That replaces {path.name} once it is whole."
@@ -170,24 +184,32 @@ class Opener:
         counts = store.counts()
         return any(counts[each] for each in (Status.pending, *self._unsettled(changed_code)))
 
+    def _start(self, path: Location, study: Study, before: Store | None) -> Store:
+        return self._build(path, study, before, SUCCESSION if before else "created")
+
     def _build(
         self,
         path: Location,
         study: Study,
-        before: dict[str, Any],
+        before: Store | None,
         event: str,
         source: tuple[Store, Matching, Collection[Status]] | None = None,
     ) -> Store:
-        attributes = with_event(self.attributes, before, event)
+        """It takes the history, the folders' names and the permissions of `before`."""
+        refuse_if_protected(path)
+        attributes = with_event(self.attributes, before.attributes if before else {}, event)
+        like, folders = (before.path, before.folders.given) if before else (path, {})
+        place, durable = beside(path, "new"), self.intent.durable
         try:
-            new = create(beside(path, "new"), study, attributes, self.intent.durable, self.shards)
+            make_private_folder(place, like)
+            new = create(place, study, attributes, durable, self.shards, folders)
             if source is not None:
                 old, matching, unsettled = source
                 carry_over(old, new, matching, new.disk(self.intent.durable))
                 self._make_pending(new, unsettled, WHOLE)
                 new.take_notes_from(old, new.disk(self.intent.durable))
             self.lock.check()
-            put_in_place(new.path, path)
+            put_in_place(new.path, path, like)
         except (OSError, StoreError, ValueError, KeyboardInterrupt):
             tidy_up(path)
             raise
@@ -199,11 +221,12 @@ class Opener:
         store.late_code = [] if code else store.late_code
         source = store, matching, self._unsettled(code)
         full_event = f"{event}; {_acceptance(store, code)}" if code else event
-        new = self._build(store.path, study, store.attributes, full_event, source)
+        new = self._build(store.path, study, store, full_event, source)
         return Opened(new, study, f"{store.path} is {event}. Reopen any dataset read from it.")
 
     def _resume(self, store: Store, study: Study, code: list[str]) -> None:
         disk = store.disk(self.intent.durable)
+        CauseTable(store)  # Damage is refused before anything changes.
         try:
             store.require_every_chunk()
         except Damaged:
@@ -221,7 +244,7 @@ class Opener:
             store.attributes = with_event(self.attributes, store.attributes, "resumed")
         store.attributes |= {key: self.attributes[key] for key in ("solver_reference", "spec")}
         store.publish(disk)
-        store.remove_leftovers()
+        store.remove_leftovers(disk)
 
     def _unsettled(self, changed_code: list[str]) -> Collection[Status]:
         if changed_code:
@@ -243,6 +266,27 @@ class Opener:
             causes = CauseTable(store)
             causes.keep_only({group.number for group in grouped(store)})
             causes.save(disk)
+
+
+def _compared(store: Store, study: Study) -> Comparison:
+    """Also by what the stored outputs show, which the record of the study does not."""
+    comparison = compare(store, study)
+    conflicts = [*comparison.conflicts, *_changed_units(store, study)]
+    # A store of whatever the solver returned lacks those that it returns only now.
+    named = {*study.promised_outputs, *(study.outputs or ())}
+    lacks = store.record.outputs is None and not named <= store.outputs.keys()
+    lacks = lacks and comparison.matching is not None and store.counts()[Status.ok] > 0
+    return dataclasses.replace(
+        comparison, conflicts=conflicts, asks_for_more=comparison.asks_for_more or lacks
+    )
+
+
+def _changed_units(store: Store, study: Study) -> Iterator[str]:
+    for name, declared in study.solver.declaration.outputs.items():
+        if name in store.outputs and declared.units:
+            stored = with_given_units(store.outputs[name].array.attributes).get("units")
+            if stored and not same_units(stored, declared.units):
+                yield f'the output "{name}" was in "{stored}", and is now in "{declared.units}"'
 
 
 def _acceptance(store: Store, code: list[str]) -> str:

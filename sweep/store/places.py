@@ -137,6 +137,12 @@ def names_in(folder: Location) -> list[str]:
 def remove_tree(folder: Location) -> None:
     if isinstance(folder, Path):
         shutil.rmtree(folder, ignore_errors=True)
+        for left, _, _ in (
+            () if folder.is_symlink() else os.walk(folder)
+        ):  # Read-only folders can't be emptied.
+            with contextlib.suppress(OSError):
+                os.chmod(left, 0o700)
+        shutil.rmtree(folder, ignore_errors=True)
     else:
         for_each(lambda name: (folder / name).unlink(), folder.descendants(), folder)
 

@@ -5,16 +5,26 @@ import os
 import sys
 from pathlib import Path
 
+from sweep.store.access import copy_access
 from sweep.store.disk import beside, sync_folder
-from sweep.store.places import Location, ObjectPath, for_each, remove_tree
-from sweep.store.store import METADATA, PRIVATE
+from sweep.store.places import Location, ObjectPath, for_each, names_in, remove_tree
+from sweep.store.store import METADATA, PRIVATE, is_ours
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 _ENTRANCES = (METADATA, f"{PRIVATE}/{METADATA}")  # Without these no reader opens a store.
 
 
-def put_in_place(new: Location, store: Location) -> None:
-    """Replaces `store`, if it exists, with `new`, its neighbour."""
+def successor_of(path: Location) -> Location:
+    """Where a study is solved again while its store stays as it is."""
+    return path.parent / f"{path.name}.next"
+
+
+def put_in_place(new: Location, store: Location, like: Location | None = None) -> None:
+    """Replaces `store`, if it exists, with `new`, its neighbour, which gets its permissions.
+
+    With `like`, it gets that store's.
+    """
+    copy_access(like or store, new)
     if isinstance(new, Path) and isinstance(store, Path):
         _swap_folders(new, store)
     else:
@@ -31,10 +41,24 @@ def tidy_up(store: Location) -> None:
     old = beside(store, "old")
     if isinstance(store, ObjectPath):
         _finish_copying(store)
-    elif isinstance(old, Path) and old.exists() and not store.exists():
+    elif isinstance(old, Path) and old.exists() and not is_ours(store):
+        if names_in(store):  # Something else has taken its place, so this is the only copy.
+            return
         old.rename(store)
     for role in ("old", "spent", "new") if isinstance(store, Path) else ("new",):
         remove_tree(beside(store, role))
+
+
+def discard(store: Location) -> None:
+    """So that no part of it is ever left to be taken for a store."""
+    if isinstance(store, Path):
+        remove_tree(beside(store, "spent"))
+        store.rename(str(beside(store, "spent")))
+        remove_tree(beside(store, "spent"))
+        return
+    for name in reversed(_ENTRANCES):
+        (store / name).unlink()
+    remove_tree(store)
 
 
 def _swap_folders(new: Path, store: Path) -> None:

@@ -19,6 +19,17 @@ CHUNK_POINTS = CHUNK_BYTES // 8
 _TEXT_BYTES = 64
 
 
+def corner(*shape: int) -> tuple[slice, ...]:
+    """The index of an array of this shape within one that pads it."""
+    return tuple(map(slice, shape))
+
+
+def put(given: Array, rows: Array, places: Any) -> None:
+    """Copies each point's value to the start of its row. A number is a series of one value."""
+    given = given if given.ndim == rows.ndim else given[:, None]
+    rows[(places, *corner(*given.shape[1:]))] = given
+
+
 @dataclass(frozen=True)
 class Variable:
     array: ZarrArray
@@ -34,12 +45,17 @@ class Variable:
         fill: Any,
         attributes: Mapping[str, Any],
         most_points: int = CHUNK_POINTS,
+        room: tuple[int, ...] | None = None,
     ) -> "Variable":
-        """Its chunks nest in those of `most_points`, and never cut one point's value."""
-        row_bytes = math.prod(own.values()) * (_TEXT_BYTES if dtype == TEXT else dtype.itemsize)
+        """Its chunks nest in those of `most_points`, and never cut one point's value.
+
+        With `room`, they are larger than that value, which can then grow without moving.
+        """
+        room = tuple(own.values()) if room is None else room
+        row_bytes = math.prod(room) * (_TEXT_BYTES if dtype == TEXT else dtype.itemsize)
         most_points = min(most_points, CHUNK_BYTES // max(1, row_bytes))
         chunks = Tiling.of(tuple(design.values()), most_points).chunks
-        chunks += tuple(max(1, size) for size in own.values())
+        chunks += tuple(max(1, size) for size in room)
         sizes = {**design, **own}
         shape = tuple(sizes.values())
         return cls(
@@ -57,6 +73,11 @@ class Variable:
     @property
     def own_shape(self) -> tuple[int, ...]:
         return self.array.shape[self.depth :]
+
+    @property
+    def room(self) -> tuple[int, ...]:
+        """The largest value at one point that its chunks can hold."""
+        return self.array.chunks[self.depth :]
 
     @property
     def is_empty(self) -> bool:
@@ -83,17 +104,20 @@ class Variable:
         stored = self.array.read(self.position(chunk))
         if stored is None:
             return None
-        return stored.reshape(-1, *self.own_shape)[: len(self.tiling.span(chunk))]
+        return stored.reshape(-1, *self.room)[corner(len(self.tiling.span(chunk)), *self.own_shape)]
 
     def read_or_blank(self, chunk: int) -> Array:
         rows = self.read(chunk)
         return self.blank(len(self.tiling.span(chunk))) if rows is None else rows
 
     def write(self, chunk: int, rows: Array, disk: Disk) -> None:
-        if lacking := self.tiling.points_per_chunk - len(rows):
-            rows = np.concatenate([rows, self.blank(lacking)])
-        if not self.is_empty:
-            self.array.write(self.position(chunk), rows, disk)
+        """Rows that are shorter than the array's are padded."""
+        if self.is_empty:
+            return
+        if rows.shape != (whole := (self.tiling.points_per_chunk, *self.room)):
+            given, rows = rows, np.full(whole, self.array.fill, self.array.dtype)
+            rows[corner(*given.shape)] = given
+        self.array.write(self.position(chunk), rows, disk)
 
     def take(self, points: Array) -> Array:
         """The rows of these points, in any order. A negative number gets a blank row."""

@@ -1,5 +1,7 @@
 """Committing results. `status` is written last, so it is the only record of what is done."""
 
+import dataclasses
+import functools
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -10,18 +12,20 @@ import numpy as np
 from sweep.contract import Status
 from sweep.plan.design import Array, in_words
 from sweep.plan.lines import Outputs
-from sweep.plan.pieces import Cause, Piece
+from sweep.plan.pieces import Cause, Column, Piece
 from sweep.plan.shards import WHOLE
 from sweep.plan.study import Study
+from sweep.plan.tiling import Tiling
 from sweep.store import late_code, lines
 from sweep.store.admission import Admission
 from sweep.store.arrays import Damaged
 from sweep.store.causes import CauseTable
 from sweep.store.lock import Lock
 from sweep.store.places import for_each
-from sweep.store.store import Store
+from sweep.store.schema import Misfit
+from sweep.store.store import LENGTH_OF, Store
 from sweep.store.turns import Turns
-from sweep.store.variables import Variable
+from sweep.store.variables import Variable, put
 
 _MOST_HELD_BYTES = 32 * 2**20
 _SHORTEST_HOLD, _LONGEST_HOLD = 1.0, 4.0
@@ -46,15 +50,21 @@ class Writer:
 
     def admit(self, piece: Piece) -> Piece:
         """Returns the piece as it will be stored: as an error, if its outputs don't fit."""
-        admission = self._admission
+        if piece.cause is not None:
+            return piece
+        admission, columns = self._admission, piece.columns
 
         def make_room() -> None:
-            if not admission.misfit(piece.columns):
-                admission.make_room(piece.columns)
+            admission.admit(columns)
+            admission.lay_out()
 
-        self._change_unless(lambda: admission.has_room(piece.columns), make_room)
-        if misfit := admission.misfit(piece.columns):
-            return Piece(piece.points, cause=Cause.of(Status.error, misfit))
+        try:
+            if self.shard == WHOLE:  # The store follows at the next commit.
+                admission.admit(columns)
+            else:  # Other shards must know before they admit results that contradict these.
+                self._change_unless(lambda: admission.has_room(columns), make_room)
+        except Misfit as misfit:
+            return Piece(piece.points, cause=Cause.of(Status.error, str(misfit)))
         return piece
 
     def add(self, piece: Piece) -> Piece:
@@ -71,7 +81,7 @@ class Writer:
 
         def read() -> dict[int, Outputs]:
             if self.shard != WHOLE:
-                self._store.refresh()
+                self._refresh()
             return lines.previous_of(self._store, points)
 
         return self._turns.either(read, read)
@@ -104,7 +114,7 @@ class Writer:
     def _change_unless(self, is_needless: Callable[[], bool], change: Callable[[], None]) -> None:
         def look_again() -> bool | None:
             if self.shard != WHOLE:
-                self._store.refresh()
+                self._refresh()
             return is_needless() or None
 
         def change_alone() -> bool:
@@ -115,19 +125,23 @@ class Writer:
         if not is_needless():
             self._turns.either(look_again, change_alone)
 
+    def _refresh(self) -> None:
+        self._store.refresh()
+        self._admission.catch_up()
+
     def _catch_up(self) -> None:
         """In a sole turn. The shard that had the last one may have been cut off halfway."""
         if self.shard != WHOLE:
-            self._store.refresh()
+            self._refresh()
             self._store.publish(self._disk)
-            self._store.remove_leftovers()
+            self._store.remove_leftovers(self._disk)
             self._causes = CauseTable(self._store)
 
     def _commit_beside_others(self) -> bool | None:
         """Declines if what shards share must change first: the layout, or the list of causes."""
         if self.shard == WHOLE:
             return None
-        self._store.refresh()
+        self._refresh()
         causes = {p.cause for p in self._held if p.cause and p.status > Status.skipped}
         if None in map(self._causes.existing_number, causes):
             self._causes = CauseTable(self._store)
@@ -138,17 +152,24 @@ class Writer:
 
     def _commit_alone(self) -> bool:
         self._catch_up()
+        self._admission.lay_out()
         self._write(save_causes=True)
         return True
 
     def _write(self, save_causes: bool) -> None:
         store, disk = self._store, self._disk
-        by_chunk = _by_chunk(store.status, self._held)
+        pieces = [*map(self._with_lengths, self._held)] if store.lengths else self._held
+        split = functools.cache(lambda tiling: _by_chunk(tiling, pieces))
+        by_chunk = split(store.status.tiling)
 
         def begin(chunk: int) -> None:
-            """Then values with no `status` beside them are a sure sign of damage."""
+            """Then causes or values with no `status` beside them are a sure sign of damage."""
             if not store.status.file(chunk).is_file():
-                store.status.write(chunk, store.status.read_or_blank(chunk), disk)
+                if store.cause.file(chunk).is_file():
+                    raise Damaged(store.status.file(chunk), "missing")
+                store.status.write(chunk, store.status.blank(0), disk)
+                disk.barrier()
+                store.cause.write(chunk, store.cause.blank(0), disk)
 
         def vouch(chunk: int) -> None:
             codes = store.status.read_or_blank(chunk)
@@ -160,7 +181,7 @@ class Writer:
         values = [
             (name, variable, chunk, parts)
             for name, variable in store.results.items()
-            for chunk, parts in _by_chunk(variable, self._held).items()
+            for chunk, parts in split(variable.tiling).items()
         ]
         for_each(lambda each: self._write_values(*each), values, store.path)
         for chunk, parts in by_chunk.items():
@@ -170,6 +191,14 @@ class Writer:
         disk.barrier()
         for_each(vouch, by_chunk, store.path)
         disk.barrier()
+
+    def _with_lengths(self, piece: Piece) -> Piece:
+        found, count = self._admission.schema.lengths(piece.columns), len(piece.points)
+        columns = dict(piece.columns)
+        for name, variable in self._store.lengths.items():
+            if (length := found.get(variable.array.attributes[LENGTH_OF])) is not None:
+                columns[name] = Column(np.broadcast_to(length, count))
+        return dataclasses.replace(piece, columns=columns)
 
     def _write_values(self, name: str, variable: Variable, chunk: int, parts: list[Part]) -> None:
         span = variable.tiling.span(chunk)
@@ -183,7 +212,10 @@ class Writer:
             values = variable.blank(len(span))
         for piece, rows, places in parts:
             column = piece.columns.get(name)
-            values[places] = variable.array.fill if column is None else column.data[rows]
+            if column is None or column.is_blank or column.shape != variable.own_shape:
+                values[places] = variable.array.fill
+            if column is not None and not column.is_blank:
+                put(column.data[rows], values, places)
         variable.write(chunk, values, self._disk)
 
     def _has_results(self, span: range) -> bool:
@@ -203,9 +235,9 @@ class Writer:
         self._store.cause.write(chunk, numbers, self._disk)
 
 
-def _by_chunk(variable: Variable, pieces: Iterable[Piece]) -> dict[int, list[Part]]:
+def _by_chunk(tiling: Tiling, pieces: Iterable[Piece]) -> dict[int, list[Part]]:
     parts = defaultdict(list)
     for piece in pieces:
-        for chunk, rows, places in variable.tiling.split(piece.points):
+        for chunk, rows, places in tiling.split(piece.points):
             parts[chunk].append((piece, rows, places))
     return parts

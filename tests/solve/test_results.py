@@ -67,11 +67,11 @@ class TestAcrossPoints:
         assert stored["status"].values.tolist() == [OK, OK]
         np.testing.assert_array_equal(stored["result"], [np.nan, 0])
 
-    def test_a_changed_shape_is_that_points_error_and_names_both(self, solve, batch):
-        stored = solve(**returning(np.ones(3), np.ones(4), np.ones(3), 1.0), batch=batch)
+    def test_another_number_of_dimensions_is_that_points_error_and_names_both(self, solve, batch):
+        stored = solve(**returning(np.ones(3), np.ones((4, 2)), np.ones(3), 1.0), batch=batch)
         assert stored["status"].values.tolist() == [OK, ERROR, OK, ERROR]
         assert stored["result"].isel(i=[1, 3]).isnull().all()
-        assert any("(4,)" in cause and "(3,)" in cause for cause in solve.causes())
+        assert any("(4, 2)" in cause and "(3,)" in cause for cause in solve.causes())
 
     def test_an_output_may_first_appear_late(self, solve, batch):
         stored = solve(**returning({"y": 1}, {"y": 2, "z": [3, 4]}), batch=batch)

@@ -84,7 +84,7 @@ def test_overwrite_only_replaces_a_store_of_ours(solve, solved, tmp_path, kind):
 def test_a_later_format_is_refused_and_left_alone(solve):
     solve(model, grid={"a": [1]})
     record = solve.path / "_sweep" / "zarr.json"
-    record.write_text(record.read_text().replace('"format": 1', '"format": 2'))
+    record.write_text(record.read_text().replace('"format": 1', '"format": 3'))
     with pytest.raises(StoreError, match="later version"):
         solve(model, grid={"a": [1]})
 

@@ -1,0 +1,47 @@
+"""Dates and durations in a store's attributes, and units that only look like them.
+
+Under the CF conventions, xarray turns any variable whose `units` hold "since" into dates, and
+fails to open a dataset where it can't.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweep.plan.design import Array
+from sweep.store.arrays import ZarrArray
+
+_ORIGINAL = "original_units"
+_ENCODINGS = {
+    "M": {"units": "nanoseconds since 1970-01-01"},
+    "m": {"units": "nanoseconds", "dtype": "timedelta64[ns]"},
+}
+
+
+def with_inert_units(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """With "after" for "since". UDUNITS reads the two alike, and xarray leaves the first alone."""
+    if "since" not in (units := attributes.get("units", "")):
+        return dict(attributes)
+    return {**attributes, "units": units.replace("since", "after"), _ORIGINAL: units}
+
+
+def with_given_units(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `with_inert_units`."""
+    given = {key: value for key, value in attributes.items() if key != _ORIGINAL}
+    return given | ({"units": attributes[_ORIGINAL]} if _ORIGINAL in attributes else {})
+
+
+def encoded(labels: Array, attributes: Mapping[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """Labels and their attributes as they are stored: dates and durations as whole numbers."""
+    if labels.dtype.kind not in "mM":
+        return labels, with_inert_units(attributes)
+    numbers = labels.astype(f"{labels.dtype.kind}8[ns]").astype(np.int64)
+    return numbers, {**attributes, **_ENCODINGS[labels.dtype.kind]}
+
+
+def time_kind(coordinate: ZarrArray) -> str | None:
+    """NumPy's "M" if it holds dates, and "m" if it holds durations."""
+    units = coordinate.attributes.get("units")
+    kinds = (kind for kind, encoding in _ENCODINGS.items() if encoding["units"] == units)
+    return next(kinds, None) if coordinate.dtype == np.int64 else None

@@ -1,0 +1,416 @@
+"""The types, dimensions and units of a study's outputs, as its results reveal them.
+
+A schema only ever becomes more general, so results that fit together give the same one in any
+order. Nothing here touches a disk.
+"""
+
+import math
+from collections import ChainMap, defaultdict
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sweep.names import unfit_for_store
+from sweep.plan.design import Array
+from sweep.plan.pieces import LARGEST_BYTES, Column, made_up_dim
+from sweep.plan.study import Study
+from sweep.plan.units import is_dimensionless, same_units, suits_any_units
+
+_TEXT = np.dtype(object)
+
+
+class Misfit(Exception):
+    """Why results can't join the earlier ones. It is the `error` of their points."""
+
+    def __init__(self, output: str, fault: str) -> None:
+        super().__init__(f'the output "{output}" {fault}')
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """An axis of one point's value."""
+
+    size: int  # The greatest length at any point.
+    labels: Array | None = None
+    units: str = ""
+    is_ragged: bool = False  # Points differ in their length along it.
+    has_gaps: bool = False  # Some ok points have no output along it.
+
+
+@dataclass(frozen=True)
+class OutputType:
+    """What all points have shown of one output."""
+
+    dims: tuple[str, ...]
+    given: tuple[str, ...]  # Its dimensions as results name them. Series may share others.
+    dtype: np.dtype[Any]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    is_provisional: bool = False  # It is only declared, or has only been NaN.
+    has_units: bool | None = None  # Whether its values carried their own, once that is known.
+    restarts: int = 0  # How often it got other axes while provisional, since the schema was read.
+
+
+@dataclass
+class Changes:
+    """What one piece adds to a schema."""
+
+    outputs: dict[str, OutputType] = field(default_factory=dict)
+    dimensions: dict[str, Dimension] = field(default_factory=dict)
+
+
+class Schema:
+    """The outputs so far. `taken` holds the names of whatever else the store has."""
+
+    def __init__(
+        self,
+        study: Study,
+        outputs: Mapping[str, OutputType],
+        dimensions: Mapping[str, Dimension],
+        has_results: bool,
+        taken: Collection[str],
+    ) -> None:
+        self._inputs, self._states = set(study.design.names), study.states
+        self._declared, self._is_program = (
+            dict(study.solver.declaration.outputs),
+            study.solver.is_program,
+        )
+        self._design_dims, self._taken = set(study.design.dims), taken
+        self.outputs: dict[str, OutputType] = {}
+        self.dimensions = {name: Dimension(len(each), each) for name, each in study.states.items()}
+        self.has_results = has_results
+        self._users: dict[str, set[str]] = defaultdict(set)  # By dimension, its outputs.
+        self._stored_as: dict[str, str] = {}  # By dimension as given.
+        self._gapless: set[str] = set()
+        own = {dim: each for dim, each in dimensions.items() if dim not in self._states}
+        self._apply(Changes(dict(outputs), own))
+
+    def admit(self, columns: Mapping[str, Column]) -> bool:
+        """Takes in an ok piece's columns, or raises `Misfit`. Returns whether that changed it."""
+        changes = self.changes(columns)
+        is_changed = bool(changes.outputs or changes.dimensions) or not self.has_results
+        self._apply(changes)
+        self.has_results = True
+        return is_changed
+
+    def changes(self, columns: Mapping[str, Column]) -> Changes:
+        """What `admit` would do."""
+        changes, present = Changes(), {}
+        if new := [name for name in columns if name not in self.outputs]:
+            self._require_free_names(new)
+        for name, column in columns.items():
+            column = self._as_series(name, column)
+            if (output := self._merged(name, column)) is not None:
+                present[name] = column
+                if output is not self.outputs.get(name):
+                    changes.outputs[name] = output
+        arrays = {name: column for name, column in present.items() if column.dims}
+        if arrays or self._gapless:
+            self._share_dimensions(arrays, changes)
+            self._merge_dimensions(arrays, changes)
+        return changes
+
+    def lengths(self, columns: Mapping[str, Column]) -> dict[str, Any]:
+        """Of admitted columns, along each dimension that they have: a number, or one a point."""
+        lengths: dict[str, Any] = {}
+        for name, column in columns.items():
+            if (output := self.outputs.get(name)) and output.dims:
+                if self._has_same_axes(name, column):
+                    lengths |= zip(output.dims, column.shape, strict=True)
+                elif not column.is_blank:  # A program's series of one value, or of none.
+                    lengths[output.dims[0]] = column.data == column.data
+        return lengths
+
+    def _apply(self, changes: Changes) -> None:
+        left = set()
+        for name in changes.outputs.keys() & self.outputs.keys():
+            for given, dim in zip(self.outputs[name].given, self.outputs[name].dims, strict=True):
+                self._users[dim].discard(name)
+                left.add((given, dim))
+        self.outputs |= changes.outputs
+        for name, output in changes.outputs.items():
+            for given, dim in zip(output.given, output.dims, strict=True):
+                self._users[dim].add(name)
+                self._stored_as[given] = dim
+        self.dimensions |= changes.dimensions
+        for dim, each in changes.dimensions.items():
+            (self._gapless.discard if each.has_gaps else self._gapless.add)(dim)
+        for given, dim in left:
+            if self._stored_as.get(given) == dim and self._is_left(dim, given, set()):
+                del self._stored_as[given]
+            if not self._users[dim] and dim not in self._states:
+                self.dimensions.pop(dim, None)
+                self._gapless.discard(dim)
+
+    def _require_free_names(self, names: list[str]) -> None:
+        for name in names:
+            if name in self.dimensions or name in self._design_dims:
+                raise Misfit(name, "has the name of a dimension. Rename it.")
+            if name in self._taken:
+                raise Misfit(name, "has the name of something else in the store. Rename it.")
+
+    def _as_series(self, name: str, column: Column) -> Column:
+        """A program prints a series of one value just as it prints a number."""
+        if self._is_program and not column.dims and not column.is_blank:
+            old = self.outputs.get(name)
+            if old and len(old.dims) == 1 and not old.is_provisional:
+                dims = (made_up_dim(name, 0),)
+                return replace(column, data=column.data[:, None], dims=dims, has_own_dims=False)
+        return column
+
+    def _merged(self, name: str, column: Column) -> OutputType | None:
+        """None if the column is NaN in the place of a value of another shape."""
+        old = self.outputs.get(name)
+        if old is None:
+            new = self._first(name, column)
+        elif self._has_same_axes(name, column):
+            new = old
+            if column.dims != old.given:  # An axis had the length of a state only by chance.
+                pairs = enumerate(zip(old.given, column.dims, strict=True))
+                given = tuple(
+                    was if was == now else made_up_dim(name, i) for i, (was, now) in pairs
+                )
+                new = old if given == old.given else replace(old, given=given)
+        elif column.is_blank and (not old.is_provisional or len(column.dims) <= len(old.dims)):
+            return None
+        elif old.is_provisional:
+            new = self._first(name, column)
+        elif self._is_program and not old.dims and len(column.dims) == 1:
+            new = replace(old, dims=(made_up_dim(name, 0),), given=(made_up_dim(name, 0),))
+        else:
+            raise Misfit(name, self._other_axes(old, column))
+        return self._with_units(name, self._with_type(name, new, column), column)
+
+    def _first(self, name: str, column: Column) -> OutputType:
+        dims, dtype = column.dims, column.data.dtype
+        if (old := self.outputs.get(name)) is not None:
+            return replace(old, dims=dims, given=dims, restarts=old.restarts + 1)
+        if name in self._declared and self._declared[name].dtype is not None:
+            dtype = stored_type(self._declared[name].dtype)
+        return OutputType(dims, dims, dtype, is_provisional=True)
+
+    def _has_same_axes(self, name: str, column: Column) -> bool:
+        old = self.outputs[name]
+        if len(old.given) != len(column.dims):
+            return False
+        for axis, (was, now) in enumerate(zip(old.given, column.dims, strict=True)):
+            if was != now:
+                guesses = {made_up_dim(name, axis), *self._states}
+                if column.has_own_dims or not {was, now} <= guesses:
+                    return False
+            elif (old.is_provisional or column.is_blank) and now not in self._states:
+                is_labelled = self.dimensions[old.dims[axis]].labels is not None
+                if is_labelled != (now in column.coordinates):
+                    return False
+        return True
+
+    def _other_axes(self, old: OutputType, column: Column) -> str:
+        if len(old.dims) == len(column.dims):
+            return f"has the dimensions {column.dims}, but had {old.given} at other points."
+        shape = tuple(self.dimensions[dim].size for dim in old.dims)
+        return (
+            f"has the shape {column.shape}, but had the shape {shape} at other points. Give it "
+            "one number of dimensions, or return None or NaN where it has no value."
+        )
+
+    def _with_type(self, name: str, output: OutputType, column: Column) -> OutputType:
+        stored, given = output.dtype, column.data.dtype
+        if column.is_blank:
+            return output
+        if output.is_provisional:
+            return replace(output, dtype=given, is_provisional=False)
+        if stored == given or (stored.name, given.name) == ("complex128", "float64"):
+            return output
+        if (stored.name, given.name) == ("float64", "complex128"):
+            return replace(output, dtype=given)
+        now, before = ("text" if each == _TEXT else each.name for each in (given, stored))
+        raise Misfit(name, f"is {now}, but was {before} at other points. Give it one type.")
+
+    def _with_units(self, name: str, output: OutputType, column: Column) -> OutputType:
+        stored, given = output.attributes.get("units", ""), column.attributes.get("units", "")
+        has_units = output.has_units
+        if name in self._declared and self._declared[name].units:
+            stored = given = ""  # The solver's process has converted its values.
+        elif given and not is_dimensionless(given):
+            has_units = True
+        elif has_units is not False and not suits_any_units(column.data):
+            has_units = False
+        if (stored and given and not same_units(stored, given)) or (
+            output.has_units not in (None, has_units)
+        ):
+            now, before = (f'in "{each}"' if each else "a plain number" for each in (given, stored))
+            raise Misfit(
+                name,
+                f"is {now}, but was {before} at other points. Return it in one unit. Quantities "
+                'are converted if you declare one, as in sweep.Output(units="m").',
+            )
+        if has_units is output.has_units and column.attributes.keys() <= output.attributes.keys():
+            return output
+        attributes = {**column.attributes, **output.attributes}
+        return replace(output, attributes=attributes, has_units=has_units)
+
+    def _share_dimensions(self, arrays: Mapping[str, Column], changes: Changes) -> None:
+        """Unnamed indexes are one dimension for as long as they are equal at every point."""
+        outputs = ChainMap(changes.outputs, self.outputs)
+        indexes: dict[str, Hashable] = {}
+        for name, column in arrays.items():
+            for axis, given in enumerate(outputs[name].given):
+                if given in column.coordinates and given.startswith(f"{name}_dim_"):
+                    labels = column.coordinates[given]
+                    content = tuple(labels) if labels.dtype == _TEXT else labels.tobytes()
+                    indexes[given] = axis, labels.dtype, content, column.coordinate_units.get(given)
+                else:
+                    indexes.setdefault(given, given)
+        replaced = self._replaced(changes)
+        before = {
+            given: dim
+            for given in indexes
+            if (dim := self._stored_as.get(given)) and not self._is_left(dim, given, replaced)
+        }
+        for dim in set(before.values()):
+            for name in self._users[dim] - replaced:
+                before.setdefault(self.outputs[name].given[self.outputs[name].dims.index(dim)], dim)
+        classes = defaultdict(list)
+        for given in before.keys() | indexes.keys():
+            classes[before.get(given), indexes.get(given)].append(given)
+        after = {given: min(members) for members in classes.values() for given in members}
+        for (was, _), members in classes.items():
+            if was is not None and was != min(members):
+                changes.dimensions[min(members)] = self.dimensions[was]
+        for name in {*arrays, *(name for dim in set(before.values()) for name in self._users[dim])}:
+            output = outputs[name]
+            pairs = zip(output.given, output.dims, strict=True)
+            if (dims := tuple(after.get(given, dim) for given, dim in pairs)) != output.dims:
+                changes.outputs[name] = replace(output, dims=dims)
+
+    def _replaced(self, changes: Changes) -> set[str]:
+        """The provisional outputs that start again with other axes."""
+        return {
+            name
+            for name, new in changes.outputs.items()
+            if new.restarts != self.outputs.get(name, new).restarts
+        }
+
+    def _is_left(self, dim: str, given: str, replaced: set[str]) -> bool:
+        return not any(
+            name not in replaced and given in self.outputs[name].given for name in self._users[dim]
+        )
+
+    def _merge_dimensions(self, arrays: Mapping[str, Column], changes: Changes) -> None:
+        outputs, replaced = ChainMap(changes.outputs, self.outputs), self._replaced(changes)
+        lengths: dict[str, int] = {}
+        givers: dict[str, str] = {}
+        for name, axis, dim, length in _axes(arrays, outputs):
+            if lengths.setdefault(dim, length) != length:
+                raise Misfit(
+                    name,
+                    f'has {length} values along "{dim}", but "{givers[dim]}" has {lengths[dim]}.',
+                )
+            column, old = arrays[name], changes.dimensions.get(dim) or self.dimensions.get(dim)
+            is_first = givers.setdefault(dim, name) == name
+            if is_first and dim not in changes.dimensions and dim not in self._states:
+                old = None if self._users.get(dim, set()) <= replaced else old
+            if old is None:
+                self._require_free_dim(name, dim, outputs)
+            if outputs[name].dims.count(dim) > 1:
+                raise Misfit(name, f'has the dimension "{dim}" twice. Rename one.')
+            new = self._grown(
+                name, dim, old or self._new_dimension(name, axis, length, replaced), length
+            )
+            if (given := column.dims[axis]) in column.coordinates:
+                new = _labelled(
+                    name,
+                    dim,
+                    new,
+                    column.coordinates[given],
+                    column.coordinate_units.get(given, ""),
+                )
+            if new is not old and dim not in self._states:
+                changes.dimensions[dim] = new
+        dimensions = ChainMap(changes.dimensions, self.dimensions)
+        for dim in (self._gapless | changes.dimensions.keys()) - lengths.keys():
+            if not dimensions[dim].has_gaps:
+                changes.dimensions[dim] = replace(dimensions[dim], has_gaps=True)
+        for dim in changes.dimensions.keys() & lengths.keys():
+            self._require_room(givers[dim], dim, outputs, dimensions)
+
+    def _new_dimension(self, name: str, axis: int, length: int, replaced: set[str]) -> Dimension:
+        old = self.outputs.get(name)
+        if old is None or name in replaced:
+            return Dimension(length, has_gaps=self.has_results)
+        if not old.dims:  # A program's numbers were series of one value.
+            return Dimension(1, has_gaps=True)
+        return Dimension(self.dimensions[old.dims[axis]].size)
+
+    def _require_free_dim(self, name: str, dim: str, outputs: Mapping[str, OutputType]) -> None:
+        places = self._inputs, self._design_dims, self._taken, outputs
+        if any(dim in each for each in places) or unfit_for_store(dim, is_output=True):
+            raise Misfit(
+                name, f'has a dimension "{dim}", a name that is taken. Rename the dimension.'
+            )
+
+    def _grown(self, name: str, dim: str, old: Dimension, length: int) -> Dimension:
+        if length != old.size and dim in self._states:
+            raise Misfit(name, f'has {length} values along "{dim}", but [at] gives it {old.size}.')
+        if length == old.size or (length < old.size and old.is_ragged):
+            return old
+        return replace(old, size=max(old.size, length), is_ragged=True)
+
+    def _require_room(
+        self,
+        name: str,
+        dim: str,
+        outputs: Mapping[str, OutputType],
+        dimensions: Mapping[str, Dimension],
+    ) -> None:
+        labels = dimensions[dim].labels
+        if labels is not None and len(labels) < dimensions[dim].size:
+            raise Misfit(
+                name,
+                f"has labels for only {len(labels)} of the {dimensions[dim].size} places along "
+                f'"{dim}". Label it at every point, or at none.',
+            )
+        for each in {name, *self._users.get(dim, ())}:
+            values = math.prod(dimensions[own].size for own in outputs[each].dims)
+            if values * outputs[each].dtype.itemsize > LARGEST_BYTES:
+                raise Misfit(
+                    each, "would take over 1 GiB at one point, with its padding. Split it."
+                )
+
+
+def stored_type(declared: Any) -> np.dtype[Any]:
+    """For the `dtype` of a declared output."""
+    return _TEXT if np.dtype(declared).kind == "U" else np.dtype(declared)
+
+
+def _axes(
+    arrays: Mapping[str, Column], outputs: Mapping[str, OutputType]
+) -> Iterator[tuple[str, int, str, int]]:
+    for name, column in arrays.items():
+        for axis, (dim, length) in enumerate(zip(outputs[name].dims, column.shape, strict=True)):
+            yield name, axis, dim, length
+
+
+def _labelled(name: str, dim: str, old: Dimension, labels: Array, units: str) -> Dimension:
+    """A shorter series has the first labels of a longer one."""
+    known = labels[:0] if old.labels is None else old.labels
+    if shared := min(len(known), len(labels)):
+        kinds = {known.dtype.kind, labels.dtype.kind}
+        is_comparable = len(kinds) == 1 or kinds <= {*"biufc"}
+        if not is_comparable or not np.array_equal(
+            known[:shared], labels[:shared], "O" not in kinds
+        ):
+            raise Misfit(
+                name,
+                f'has other labels along "{dim}" than at other points. '
+                "If they vary by point, return them as an output of their own.",
+            )
+    if old.units and units and not same_units(old.units, units):
+        raise Misfit(name, f'has "{dim}" in "{units}", which was in "{old.units}" at other points.')
+    longest = labels if len(labels) > len(known) else known
+    if shared and known.dtype != labels.dtype:
+        longest = longest.astype(np.result_type(known, labels), copy=False)
+    if longest is old.labels and (old.units or not units):
+        return old
+    return replace(old, labels=longest, units=old.units or units)
