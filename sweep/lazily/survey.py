@@ -36,6 +36,7 @@ class Survey:
     seconds_per_point: float = 0.0
     late_code: dict[str, str] = field(default_factory=dict)
     layouts: set[Hashable] = field(default_factory=set)  # Of the results, which all differ in it.
+    points: list[int] = field(default_factory=list)  # One for each result.
     tried: int = 0
     cause: Cause | None = None  # The gravest reason why a point gave no result.
 
@@ -93,11 +94,7 @@ def survey(ready: Prepared, job: Job) -> Survey:
 
 def _look_further(pool: Pool, study: Study, found: Survey) -> None:
     """For outputs that have only been NaN, and for the longest series, most likely at a corner."""
-    dims = {dim for each in found.results for column in each.values() for dim in column.dims}
-    if (
-        not (dims - study.states.keys() or found.has_only_nan)
-        or found.seconds_per_point > _PATIENCE
-    ):
+    if found.seconds_per_point > _PATIENCE or not (found.has_only_nan or _may_vary(study, found)):
         return
     design, seconds_per_point, spent = study.design, found.seconds_per_point, 0.0
     ends = [((n - 1) * stride, 0) for n, stride in zip(design.shape, design.strides, strict=True)]
@@ -109,6 +106,21 @@ def _look_further(pool: Pool, study: Study, found: Survey) -> None:
         if spent > _PATIENCE or not (found.has_only_nan or found.is_ragged):
             break
     found.seconds_per_point = seconds_per_point
+
+
+def _may_vary(study: Study, found: Survey) -> bool:
+    """Whether a series was empty, or as long as a parameter says: a number of steps, say."""
+    telling = {0}
+    for values in (
+        study.design.values(np.array(found.points), study.design.varying).values()
+        if found.points
+        else ()
+    ):
+        if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
+            telling |= {*values.tolist(), *(values + 1).tolist()}
+    columns = (column for each in found.results for column in each.values())
+    axes = (axis for column in columns for axis in zip(column.dims, column.shape, strict=True))
+    return found.is_ragged or any(n in telling for dim, n in axes if dim not in study.states)
 
 
 def _try(pool: Pool, points: Array, retries: int, found: Survey) -> float:
@@ -126,6 +138,7 @@ def _try(pool: Pool, points: Array, retries: int, found: Survey) -> float:
             if layout not in found.layouts:
                 found.layouts.add(layout)
                 found.results.append(piece.columns)
+                found.points.append(int(piece.points[0]))
     found.tried += len(points)
     spent = time.monotonic() - max(began, pool.ready_since or began)
     timed_out = found.cause is not None and found.cause.status is Status.timeout

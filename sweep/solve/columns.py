@@ -13,7 +13,7 @@ from sweep.contract import Output, Status
 from sweep.names import Names, unfit_for_store
 from sweep.plan.design import Array, Points, subset
 from sweep.plan.pieces import LARGEST_BYTES, Cause, Column, Piece, is_blank, made_up_dim
-from sweep.plan.study import Study
+from sweep.plan.study import Study, is_among
 from sweep.plan.units import same_units
 from sweep.solve.results import IMMUTABLE, UNNAMED, Labelled, Unstorable
 
@@ -68,9 +68,8 @@ def _row(value: Any, row: int) -> Any:
     if not isinstance(value, Labelled):
         item = None if value is None else value[row]
         return item.item() if isinstance(item, np.generic) else item
-    data = np.asarray(
-        value.data[row], object if value.data.ndim > 1 and value.data.dtype == object else None
-    )
+    data = value.data[row, ...]
+    data = data.item() if _holds_arrays(data) else data
     dims = value.dims if len(value.dims) == data.ndim else (UNNAMED,) * data.ndim
     return dataclasses.replace(value, data=data, dims=dims)
 
@@ -126,9 +125,9 @@ def finish(study: Study, points: Points, outputs: Mapping[str, Any]) -> dict[str
     if not outputs:
         raise Unstorable("the solver returned no outputs.")
     _require_no_misspelling(study, outputs)
-    columns = {}
+    columns, listed = {}, None if study.outputs is None else set(study.outputs)
     for name, value in outputs.items():
-        if value is None or not study.wants(name):
+        if value is None or not (is_among(name, listed) or name in study.tested):
             continue
         if reason := unfit_for_store(name, is_output=True):
             raise Unstorable(f'the name of the output "{name}" {reason}. Rename it.')
@@ -156,9 +155,8 @@ def finish(study: Study, points: Points, outputs: Mapping[str, Any]) -> dict[str
 
 def _require_errors_in_like_units(study: Study, columns: Mapping[str, Column]) -> None:
     for name, column in columns.items():
-        if (units := column.attributes.get("units")) and (
-            stem := name.removesuffix("_error")
-        ) in columns:
+        units, stem = column.attributes.get("units"), name.removesuffix("_error")
+        if units and stem in columns:
             declared = study.solver.declaration.outputs.get(stem, _UNDECLARED)
             own = declared.units or columns[stem].attributes.get("units", units)
             if not same_units(units, own):
@@ -170,9 +168,10 @@ def _require_errors_in_like_units(study: Study, columns: Mapping[str, Column]) -
 def _require_no_misspelling(study: Study, returned: Collection[str]) -> None:
     """The output that was meant would be NaN at points that are ok."""
     declared = study.solver.declaration.outputs
-    if absent := [name for name in study.promised_outputs if name not in returned]:
-        for name in (name for name in returned if name not in declared):
-            if not name.endswith("_error") and (meant := get_close_matches(name, absent, 1, 0.8)):
+    others = [name for name in returned if name not in declared and not name.endswith("_error")]
+    if others and (absent := [name for name in study.promised_outputs if name not in returned]):
+        for name in others:
+            if meant := get_close_matches(name, absent, 1, 0.8):
                 raise Unstorable(
                     f'the solver declares the output "{meant[0]}", but returned "{name}". Mend the '
                     "name, or else return None for the first."

@@ -1,6 +1,7 @@
 """Numbers that carry their units, as those of pint, astropy and unyt do, or a DataArray."""
 
 import datetime
+import enum
 import sys
 from typing import Any
 
@@ -42,7 +43,10 @@ def without_units(value: Any, wanted: str = "") -> tuple[Any, str]:
         return (np.fromiter(items, object).reshape(value.shape) if units else value), units
     if isinstance(value, list | tuple):
         return _of_items(value, wanted)
-    if (own := _units_of(value)) is None:
+    if (own := _units_of(value)) is None and is_instance(value, "numpy.ma", "MaskedArray"):
+        numbers, units = without_units(value.data, wanted)
+        return (np.ma.array(numbers, mask=value.mask) if units else value), units
+    if own is None:
         return value, ""
     if not wanted or same_units(own, wanted):
         return _magnitude(value), wanted or ("" if is_dimensionless(own) else own)
@@ -69,7 +73,7 @@ def _of_items(items: Any, wanted: str) -> tuple[Any, str]:
 
 def _data_of(labelled: Any) -> Any:
     data = labelled.array if is_instance(labelled, "pandas", "Series") else labelled.data
-    if _units_of(data) is not None and not hasattr(data, "to_numpy"):
+    if _units_of(data) is not None:
         return data
     dtype = labelled.dtype
     # By way of floats, pandas would round whole numbers that have a missing one among them.
@@ -78,8 +82,9 @@ def _data_of(labelled: Any) -> Any:
 
 
 def _units_of(value: Any) -> str | None:
-    if isinstance(value, str | datetime.date | datetime.timedelta):  # A Timestamp has a `unit`.
-        return None
+    is_time = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    if is_time or isinstance(value, str | enum.Enum | datetime.date | datetime.timedelta):
+        return None  # The `unit` of pandas' dates is their resolution.
     if not isinstance(value, np.ndarray | float | int) and not _has_magnitude(value):
         return None
     for name in ("units", "unit"):

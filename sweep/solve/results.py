@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import decimal
 import enum
+import functools
 import math
 import numbers
 import os
@@ -51,6 +52,11 @@ class Flattener:
         self._declared = list(study.solver.declaration.outputs)
         only = self._declared or study.outputs or ()
         self.sole_name = only[0] if len(only) == 1 else "result"
+        # Once for each name, since `outputs` may be long.
+        self._wants = functools.cache(study.wants)
+        self._wants_members = functools.cache(
+            lambda prefix: study.outputs is None or any(n.startswith(prefix) for n in study.outputs)
+        )
 
     def __call__(self, result: Any) -> dict[str, Any]:
         """A value of None marks an output that the point lacks."""
@@ -86,15 +92,14 @@ class Flattener:
         for key, value in members.items():
             name = f"{prefix}{key}"
             if type(value) not in IMMUTABLE and (inner := _members(value)) is not None:
-                wanted = self._study.outputs
-                if wanted is None or any(each.startswith(f"{name}_") for each in wanted):
+                if self._wants_members(f"{name}_"):
                     self._add_members(inner, f"{name}_", flat, depth + 1)
             elif name in flat:
                 raise Unstorable(f'two outputs would both be called "{name}". Rename one.')
-            elif self._study.wants(name):
+            elif self._wants(name):
                 flat[name] = value if type(value) in IMMUTABLE else self._value(name, value)
                 for other in value.coords if hasattr(value, "xindexes") else ():
-                    if other not in value.dims and self._study.wants(str(other)):
+                    if other not in value.dims and self._wants(str(other)):
                         coordinate = self._value(str(other), value.coords[other])
                         _add_coordinate(str(other), coordinate, flat)
 
@@ -162,7 +167,7 @@ def _labelled(name: str, value: Any, data: Array, attributes: dict[str, str]) ->
         indexes = {str(dim): value[dim].to_index() for dim in value.dims if dim in value.coords}
         units = {dim: str(value[dim].attrs.get("units", "")) for dim in indexes}
     elif value.index.nlevels == 1:
-        given = ["dim_0" if value.index.name in (None, "") else str(value.index.name)]
+        given = [str(value.index.name or "dim_0")]
         indexes = {given[0]: value.index}
     else:
         levels = [level or f"dim_{i}" for i, level in enumerate(value.index.names)]

@@ -17,10 +17,13 @@ def widened(found: Piece, beside: Piece, names: Collection[str]) -> Piece:
         column = columns.get(name)
         if column is None or column.data.dtype == object or name.endswith("_error"):
             continue
-        none = replace(column, data=np.zeros(column.data.shape), attributes={})
+        units = {key: text for key, text in column.attributes.items() if key == "units"}
+        none = replace(column, data=np.zeros(column.data.shape), attributes=units)
         error = columns.get(f"{name}_error", none)
         if error.data.dtype.kind == "f":
             gap = _gap(column.data, beside.columns, name)
+            if beside.columns.get(name, column).attributes.get("units") != units.get("units"):
+                gap = np.full(gap.shape, np.nan)
             if gap.shape != error.data.shape:  # One error stands for a whole array.
                 gap = gap.reshape(len(gap), -1).max(axis=1, initial=0)
                 gap = gap.reshape(-1, *[1] * (error.data.ndim - 1))

@@ -4,6 +4,7 @@ Under the CF conventions, xarray turns any variable whose `units` hold "since" i
 fails to open a dataset where it can't.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,6 +43,15 @@ def encoded(labels: Array, attributes: Mapping[str, Any]) -> tuple[Array, dict[s
 
 def time_kind(coordinate: ZarrArray) -> str | None:
     """NumPy's "M" if it holds dates, and "m" if it holds durations."""
-    units = coordinate.attributes.get("units")
-    kinds = (kind for kind, encoding in _ENCODINGS.items() if encoding["units"] == units)
+    attributes = coordinate.attributes.items()
+    kinds = (kind for kind, encoding in _ENCODINGS.items() if encoding.items() <= attributes)
     return next(kinds, None) if coordinate.dtype == np.int64 else None
+
+
+def upgraded(array: ZarrArray, labels_an_output: bool) -> ZarrArray:
+    """An array of the first release, with the attributes that it would get today."""
+    if labels_an_output and array.attributes == {"units": _ENCODINGS["m"]["units"]}:
+        return dataclasses.replace(array, attributes=_ENCODINGS["m"])
+    if labels_an_output and time_kind(array):
+        return array
+    return dataclasses.replace(array, attributes=with_inert_units(array.attributes))

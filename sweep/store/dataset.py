@@ -29,7 +29,7 @@ class _Guard:
     ours: frozenset[str] = frozenset()  # Folders.
     present: frozenset[str] = frozenset()  # The chunks that had a file.
     root_metadata = b""  # From the record, of which the file is a copy that may lag.
-    _verified: tuple[int, int] | None = None
+    _verified: object = None  # A stamp of the record, when it was last read.
 
     def vouched(self, key: str, content: Any) -> Any:
         self._check()
@@ -43,12 +43,10 @@ class _Guard:
         return content
 
     def _check(self) -> None:
-        file, stamp = self.place / PRIVATE / METADATA, None
+        file = self.place / PRIVATE / METADATA
         with contextlib.suppress(FileNotFoundError, NotADirectoryError, KeyError, TypeError):
-            if isinstance(file, Path):
-                found = file.stat()
-                if (stamp := (found.st_ino, found.st_ctime_ns)) == self._verified:
-                    return
+            if (stamp := _stamp(file)) == self._verified:
+                return
             if read_json(file)["attributes"]["generation"] == self.generation:
                 self._verified = stamp
                 return
@@ -59,6 +57,13 @@ class _Guard:
 
     def __dask_tokenize__(self) -> tuple[str, str]:
         return str(self.place), self.generation
+
+
+def _stamp(file: Location) -> object:
+    if not isinstance(file, Path):
+        return file.version()
+    found = file.stat()
+    return found.st_ino, found.st_ctime_ns
 
 
 class _GuardedFolder(_Guard, LocalStore):

@@ -60,6 +60,10 @@ class ObjectPath:
         with contextlib.suppress(FileNotFoundError):
             self._ask("rm_file")
 
+    def version(self) -> str:
+        """It changes whenever the object is replaced, and costs no download."""
+        return repr(self._ask("info"))
+
     def copy_to(self, target: "ObjectPath") -> None:
         self._ask("cp_file", target.url)
 

@@ -81,6 +81,7 @@ class Schema:
         self.dimensions = {name: Dimension(len(each), each) for name, each in study.states.items()}
         self.has_results = has_results
         self._users: dict[str, set[str]] = defaultdict(set)  # By dimension, its outputs.
+        self._givers: dict[str, set[str]] = defaultdict(set)  # The same, by dimension as given.
         self._stored_as: dict[str, str] = {}  # By dimension as given.
         self._gapless: set[str] = set()
         own = {dim: each for dim, each in dimensions.items() if dim not in self._states}
@@ -127,18 +128,18 @@ class Schema:
         for name in changes.outputs.keys() & self.outputs.keys():
             for given, dim in zip(self.outputs[name].given, self.outputs[name].dims, strict=True):
                 self._users[dim].discard(name)
-                left.add((given, dim))
+                self._givers[given].discard(name)
+                left.add(dim)
         self.outputs |= changes.outputs
         for name, output in changes.outputs.items():
             for given, dim in zip(output.given, output.dims, strict=True):
                 self._users[dim].add(name)
+                self._givers[given].add(name)
                 self._stored_as[given] = dim
         self.dimensions |= changes.dimensions
         for dim, each in changes.dimensions.items():
             (self._gapless.discard if each.has_gaps else self._gapless.add)(dim)
-        for given, dim in left:
-            if self._stored_as.get(given) == dim and self._is_left(dim, given, set()):
-                del self._stored_as[given]
+        for dim in left:
             if not self._users[dim] and dim not in self._states:
                 self.dimensions.pop(dim, None)
                 self._gapless.discard(dim)
@@ -264,9 +265,9 @@ class Schema:
                     indexes.setdefault(given, given)
         replaced = self._replaced(changes)
         before = {
-            given: dim
+            given: self._stored_as[given]
             for given in indexes
-            if (dim := self._stored_as.get(given)) and not self._is_left(dim, given, replaced)
+            if not self._givers.get(given, set()) <= replaced
         }
         for dim in set(before.values()):
             for name in self._users[dim] - replaced:
@@ -274,10 +275,11 @@ class Schema:
         classes = defaultdict(list)
         for given in before.keys() | indexes.keys():
             classes[before.get(given), indexes.get(given)].append(given)
-        after = {given: min(members) for members in classes.values() for given in members}
+        after: dict[str, str] = {}
         for (was, _), members in classes.items():
-            if was is not None and was != min(members):
-                changes.dimensions[min(members)] = self.dimensions[was]
+            after |= dict.fromkeys(members, first := min(members))
+            if was is not None and was != first:
+                changes.dimensions[first] = self.dimensions[was]
         for name in {*arrays, *(name for dim in set(before.values()) for name in self._users[dim])}:
             output = outputs[name]
             pairs = zip(output.given, output.dims, strict=True)
@@ -291,11 +293,6 @@ class Schema:
             for name, new in changes.outputs.items()
             if new.restarts != self.outputs.get(name, new).restarts
         }
-
-    def _is_left(self, dim: str, given: str, replaced: set[str]) -> bool:
-        return not any(
-            name not in replaced and given in self.outputs[name].given for name in self._users[dim]
-        )
 
     def _merge_dimensions(self, arrays: Mapping[str, Column], changes: Changes) -> None:
         outputs, replaced = ChainMap(changes.outputs, self.outputs), self._replaced(changes)

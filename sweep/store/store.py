@@ -4,7 +4,6 @@
 are copies made from it, so one atomic write changes a store's layout.
 """
 
-import dataclasses
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from sweep.plan.design import Array, Axis, Design
 from sweep.plan.shards import WHOLE, Shard, owner
 from sweep.store.access import Access
 from sweep.store.arrays import MOVED, Damaged, ZarrArray
-from sweep.store.calendars import time_kind, with_inert_units
+from sweep.store.calendars import upgraded
 from sweep.store.disk import PARTIAL, Disk, beside
 from sweep.store.folders import Folders
 from sweep.store.metadata import (
@@ -119,9 +118,10 @@ class Store:
 
         def array(name: str, metadata: Mapping[str, Any]) -> ZarrArray:
             found = ZarrArray.from_metadata(path / folders.get(name, name), metadata)
-            if time_kind(found) and name in state["coordinates"]:
-                return found
-            return dataclasses.replace(found, attributes=with_inert_units(found.attributes))
+            is_index = name in state["coordinates"] and "axis_kind" not in found.attributes
+            return (
+                found if CHECKSUM in state else upgraded(found, is_index and found.dims == (name,))
+            )
 
         def variables(listed: Mapping[str, Any]) -> dict[str, Variable]:
             return {name: Variable(array(name, each), depth) for name, each in listed.items()}

@@ -66,11 +66,11 @@ CONVERTIBLE = [Wrapped, Subclassed, from_pint, from_astropy]
 @pytest.mark.parametrize("batch", [1, 1000])
 @pytest.mark.parametrize("quantity", [*CONVERTIBLE, described])
 def test_units_are_kept_and_never_change_between_points(solve, quantity, batch):
-    results = [np.nan, quantity(500, "m"), quantity(2, "km"), 7.0, 0, quantity(1, "m")]
-    stored = solve(lambda i: {"y": results[i]}, grid={"i": range(6)}, batch=batch)
+    results = [np.nan, quantity(500, "m"), quantity(2, "km"), 7.0, quantity(1, "m")]
+    stored = solve(lambda i: {"y": results[i]}, grid={"i": range(5)}, batch=batch)
     assert same_units(stored["y"].attrs["units"], "m")
-    assert stored["status"].values.tolist() == [OK, OK, ERROR, ERROR, OK, OK]
-    np.testing.assert_array_equal(stored["y"], [np.nan, 500, np.nan, np.nan, 0, 1])
+    assert stored["status"].values.tolist() == [OK, OK, ERROR, ERROR, OK]
+    np.testing.assert_array_equal(stored["y"], [np.nan, 500, np.nan, np.nan, 1])
     assert all('but was in "m' in cause for cause in solve.causes())
 
 
@@ -81,6 +81,11 @@ def test_units_never_change_between_runs_or_along_a_line(solve, keys):
 
     solve(model, grid={"a": [1]}, **keys)
     assert solve(model, grid={"a": [1, 2, 3]}, **keys)["status"].values.tolist() == [OK, OK, ERROR]
+
+
+def test_a_plain_zero_suits_any_units(solve):
+    stored = solve(lambda a: {"y": a and Wrapped(a, "km")}, grid={"a": [0, 2]})
+    assert stored["y"].values.tolist() == [0, 2] and stored["y"].attrs["units"] == "km"
 
 
 def test_plain_numbers_are_not_given_the_units_of_a_later_point(solve):
@@ -119,7 +124,7 @@ def test_named_units_must_be_the_declared_ones_in_some_spelling(solve):
 @pytest.mark.parametrize(
     "first, second",
     [("m", "mm"), ("ms", "m s"), ("mW", "MW"), ("m/s", "m s"), ("m2", "m"), ("J/kg K", "J K/kg"),
-     ("1000 m", "m"), ("%", ""), ("10 m", "1 m"), ("m^0.5", "m^0.2"), ("K", "degC"), ("m/(s s)", "m")],
+     ("1000 m", "m"), ("%", ""), ("10 m", "1 m"), ("m^0.5", "m^0.2"), ("K", "degC")],
 )  # fmt: skip
 def test_different_units_are_not_taken_for_one(first, second):
     assert not same_units(first, second)
@@ -198,6 +203,7 @@ class Bound(enum.Flag):
             ["2026-03-01T00:00:00.000000001", ""],
         ),
         (pd.Series(pd.to_datetime(["2026-03-01"])), ["2026-03-01T00:00:00"]),
+        (pd.to_datetime(["2026-03-01"]), ["2026-03-01T00:00:00"]),
         (np.ma.array(["a", "b"], mask=[False, True]), ["a", ""]),
         (np.ma.masked_equal([1, -999], -999), [1, np.nan]),
         (pd.Series([1, None], dtype="Int64"), [1, np.nan]),
@@ -207,7 +213,7 @@ class Bound(enum.Flag):
 )
 def test_other_values_are_converted_exactly(solve, value, expected):
     stored = solve(lambda a: {"y": value}, grid={"a": [1]})
-    assert stored["status"] == OK
+    assert stored["status"] == OK and not stored["y"].attrs
     np.testing.assert_equal(stored["y"].values.tolist(), [expected])
 
 

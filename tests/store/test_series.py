@@ -3,6 +3,8 @@
 import itertools
 import os
 import random
+import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,6 +18,7 @@ from sweep.contract import Status
 from sweep.store import integrity, variables
 from sweep.store.arrays import ZarrArray
 from sweep.store.opening import Intent
+from sweep.store.places import located
 
 LENGTHS = [1, 0, 5, 3]
 NAN = np.nan
@@ -303,3 +306,57 @@ def test_verify_and_lazy_agree_with_a_padded_store(project):
     assert "found 0 differences" in project.sweep("verify", "study.zarr", "--sample", 5).stdout
     lazy = sweep.lazy(project.folder / "study.toml").compute(scheduler="synchronous")
     xr.testing.assert_equal(lazy, project.open())
+
+
+def test_a_lazy_dataset_pads_shorter_series_and_never_cuts_a_longer_one(capsys):
+    lazy = sweep.lazy(lambda a: np.ones(round(10 * a)), grid={"a": [0.2, 0.1, 0.3]})
+    computed = lazy.compute(scheduler="synchronous")
+    np.testing.assert_array_equal(computed["result"], [[1, 1], [1, NAN], [NAN, NAN]])
+    assert computed["status"].values.tolist() == [Status.ok, Status.ok, Status.error]
+    assert "has room for 2" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_readers_see_only_right_values_while_series_grow_and_the_run_is_killed(project):
+    project.model("""
+    import pandas as pd
+
+    def model(n):
+        time.sleep(0.01)
+        return {"y": pd.Series(np.full(n, n)), "z": n * 1j if n > 300 else n}
+    """)
+    project.spec("[grid]\nn = { start = 1, stop = 900, step = 1 }")
+
+    def count_right(stored):
+        ok = stored.isel(n=(stored["status"] == Status.ok).values)
+        if ok.sizes["n"]:
+            assert (ok["y"].sum("y_dim_0") == ok["n"] ** 2).all() and (
+                abs(ok["z"]) == ok["n"]
+            ).all()
+        return ok.sizes["n"]
+
+    rng, done = random.Random(0), 0
+    while done < 900:
+        process = project.start("run", "study.toml", "--workers", 1)
+        project.wait_for_results()
+        end = time.monotonic() + rng.uniform(2, 5)
+        while time.monotonic() < end and process.poll() is None:
+            try:
+                count_right(sweep.open(project.store).load())
+            except StoreError as error:
+                assert "Reopen" in str(error)
+        project.signal_all([process], signal.SIGKILL)
+        process.wait()
+        done = count_right(project.open())
+        assert not integrity.check(project.store)
+
+
+@pytest.mark.slow
+def test_series_grow_and_names_are_spelt_in_an_object_store(solved, bucket):
+    def model(n):
+        return {"a/b": pd.Series(np.arange(n)), "N": n}
+
+    for lengths in ([1, 4], [1, 4, 2]):
+        stored = solved(located(f"{bucket}/s.zarr"), model, grid={"n": lengths}, batch=1)
+    np.testing.assert_array_equal(stored["a/b"], padded([range(n) for n in lengths]))
+    assert stored["N"].values.tolist() == stored["a/b_dim_0_length"].values.tolist() == lengths
