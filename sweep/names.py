@@ -16,7 +16,7 @@ def normal(name: str) -> str:
 
 def unfit_for_store(name: str, is_output: bool = False) -> str | None:
     """Why no variable or coordinate can have this name, if so. An output's may hold a slash."""
-    if name in ("status", "_sweep", "zarr.json"):
+    if name in ("status", "_sweep", "zarr.json") or name.startswith("_sweep/"):
         return "is one that the store uses"
     if name.startswith((".", "__")):
         return "starts with . or __, as hidden files and paths with a slash do"

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sweep.contract import Status
 from sweep.plan.design import Array
 from sweep.plan.pieces import Column, is_blank
 from sweep.plan.study import Study
@@ -76,7 +77,7 @@ class Admission:
                     is_ragged = dim in lengths and not is_private(lengths[dim])
                     labels, units = _labels_of(store.coordinates.get(dim))
                     dimensions[dim] = Dimension(size, labels, units, is_ragged, dim in lengths)
-        has_results = bool(notes or store.outputs.keys() - store.provisional)
+        has_results = bool(notes or store.counts()[Status.ok])
         taken = {*store.coordinates, *store.lengths, *store.foreign_entries()} - dimensions.keys()
         self._checksum = store.checksum
         return Schema(self._study, outputs, dimensions, has_results, taken)

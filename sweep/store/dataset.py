@@ -11,6 +11,7 @@ import xarray as xr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore
 
+from sweep import collector
 from sweep.errors import StoreError
 from sweep.store.arrays import Damaged, checked
 from sweep.store.calendars import time_kind
@@ -100,7 +101,8 @@ def _guarded(store: Store, root: Any) -> Any:
 
 
 def open_dataset(path: Location, load_if_small: bool = False) -> xr.Dataset:
-    return steadily(path, lambda store: _as_dataset(store, load_if_small))
+    with collector.paused():  # It would go through the metadata of every output, again and again.
+        return steadily(path, lambda store: _as_dataset(store, load_if_small))
 
 
 def _as_dataset(store: Store, load_if_small: bool) -> xr.Dataset:
@@ -128,7 +130,8 @@ def _as_dataset(store: Store, load_if_small: bool) -> xr.Dataset:
         if load_if_small:
             dataset.load()
     if renamed := store.renamed:
-        dataset = dataset.drop_vars(renamed, errors="ignore")  # What a user has put there.
+        foreign = renamed.keys() - {array.path.name for array in store.arrays.values()}
+        dataset = dataset.drop_vars(foreign, errors="ignore")
         dataset = dataset.rename({folder: name for name, folder in renamed.items()})
         for name in renamed:
             dataset.variables[name].attrs.pop(ORIGINAL_NAME, None)

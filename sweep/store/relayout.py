@@ -41,6 +41,7 @@ class Relayout:
         self._has_changed_shape = False
 
     def run(self) -> None:
+        """Writes the new chunks, then switches the record to them, then retires the old ones."""
         store, schema = self._store, self._schema
         # Of names that differ only in case, the one in lower case gets the plain folder.
         for name in sorted(schema.outputs.keys() - store.outputs.keys(), reverse=True):
@@ -54,9 +55,7 @@ class Relayout:
         coordinates |= {k: self._labels(k, v) for k, v in own.items() if v.labels is not None}
         outputs = {name: self._output(name, each) for name, each in schema.outputs.items()}
         lengths = self._lengths(own)
-        for name in (store.coordinates.keys() - coordinates.keys()) | (
-            store.lengths.keys() - lengths.keys()
-        ):
+        for name in {*store.coordinates, *store.lengths} - {*coordinates, *lengths}:
             store.reserve(name, self._disk)
             self._has_changed_shape = True
         if self._moved:  # A lost chunk would be copied as NaN.
@@ -73,12 +72,15 @@ class Relayout:
         if self._moved or self._has_changed_shape:
             store.generation = os.urandom(8).hex()
         store.publish(self._disk)
-        hasty = self._disk.hasty()
-        unwritten = [
-            old.file(at) for old in self._moved for at in {*old.positions()} - {*old.written()}
-        ]
-        for_each(lambda file: hasty.write(file, MOVED), unwritten, store.path)
+        self._mark_unwritten_chunks()
         store.remove_leftovers(self._disk)
+
+    def _mark_unwritten_chunks(self) -> None:
+        """Of the old layouts. Their points will be ok too, and must not be read there as NaN."""
+        disk = self._disk.hasty()
+        for old in self._moved:
+            files = [old.file(position) for position in {*old.positions()} - {*old.written()}]
+            for_each(lambda file: disk.write(file, MOVED), files, old.path)
 
     def _output(self, name: str, wanted: OutputType) -> Variable:
         store, old = self._store, self._store.outputs.get(name)
@@ -103,10 +105,8 @@ class Relayout:
 
     def _labels(self, dim: str, wanted: Dimension) -> ZarrArray:
         assert wanted.labels is not None
-        old, units = (
-            self._store.coordinates.get(dim),
-            {"units": wanted.units} if wanted.units else {},
-        )
+        old = self._store.coordinates.get(dim)
+        units = {"units": wanted.units} if wanted.units else {}
         new, values = coordinate_for(self._store, dim, (dim,), wanted.labels, units)
         if old is not None and old.dtype == new.dtype:
             known = old.read_whole()

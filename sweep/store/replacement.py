@@ -50,14 +50,15 @@ def tidy_up(store: Location) -> None:
 
 
 def discard(store: Location) -> None:
-    """So that no part of it is ever left to be taken for a store."""
+    """Removes a store, so that no part of it is ever taken for a whole one."""
     if isinstance(store, Path):
         remove_tree(beside(store, "spent"))
         store.rename(str(beside(store, "spent")))
         remove_tree(beside(store, "spent"))
         return
-    for name in reversed(_ENTRANCES):
-        (store / name).unlink()
+    # The record goes last, so that what is left is known for a damaged store of ours.
+    names = [name for name in store.descendants() if name != _ENTRANCES[1]]
+    for_each(lambda name: (store / name).unlink(), names, store)
     remove_tree(store)
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import enum
+import importlib.util
 import pathlib
 
 import numpy as np
@@ -53,14 +54,24 @@ def described(value, units):
 
 
 def from_pint(value, units):
-    return pytest.importorskip("pint").Quantity(np.array(value)[()], units)
+    return importlib.import_module("pint").Quantity(np.array(value)[()], units)
 
 
 def from_astropy(value, units):
-    return pytest.importorskip("astropy.units").Quantity(value, units)
+    return importlib.import_module("astropy.units").Quantity(value, units)
 
 
-CONVERTIBLE = [Wrapped, Subclassed, from_pint, from_astropy]
+def if_installed(package, quantity):
+    is_missing = importlib.util.find_spec(package) is None
+    return pytest.param(quantity, marks=pytest.mark.skipif(is_missing, reason=f"needs {package}"))
+
+
+CONVERTIBLE = [
+    Wrapped,
+    Subclassed,
+    if_installed("pint", from_pint),
+    if_installed("astropy", from_astropy),
+]
 
 
 @pytest.mark.parametrize("batch", [1, 1000])

@@ -37,6 +37,12 @@ def test_no_two_folders_differ_only_in_case_and_the_dataset_keeps_every_name(sol
     assert plain["Y~2"].attrs["original_name"] == "Y"
 
 
+def test_a_name_may_be_that_of_another_names_folder(solve):
+    values = {"A": 1, "A~2": 2, "b/c": 3, "b%2Fc": 4}
+    stored = solve(lambda a: values, grid={"a": [0]}, outputs=list(values))
+    assert {name: stored[name].item() for name in values} == values
+
+
 def test_accents_that_are_composed_differently_do_not_share_a_folder(solve):
     stored = solve(lambda a: {"\u00e9": 1, "e\u0301": 2}, grid={"a": [0]})
     assert (stored["\u00e9"], stored["e\u0301"]) == (1, 2)

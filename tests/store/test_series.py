@@ -80,6 +80,35 @@ def test_a_batch_solver_returns_a_series_for_each_point(solve, container):
     assert stored["twice"].values.tolist() == [2 * n for n in lengths] and calls == lengths
 
 
+def test_a_batch_solvers_series_may_be_text_whole_numbers_or_missing(solve):
+    @sweep.solver(batch=True, outputs={"count": Output(dims="k", dtype="int32", fill=-1)})
+    def model(n):
+        return {
+            "count": [list(range(each)) for each in n],
+            "words": [["w"] * each if each != 3 else None for each in n],
+            "depth": [xr.DataArray(np.ones(each), attrs={"units": "m"}) for each in n],
+            "pair": xr.DataArray(np.ones((len(n), 2)), {"side": ["l", "r"]}, ("point", "side")),
+        }
+
+    stored = solve(model, grid={"n": LENGTHS})
+    assert stored["count"].values.tolist() == padded([range(n) for n in LENGTHS], -1)
+    assert stored["words_dim_0_length"].values.tolist() == [1, 0, 5, 0]
+    assert stored["depth"].attrs["units"] == "m" and stored["depth"].sum() == sum(LENGTHS)
+    assert (stored["pair"].sel(side="r") == 1).all()
+
+
+def test_series_beside_a_located_value_are_padded(solve):
+    locate = {"parameter": "x", "between": [0, 9], "when": "gap > 0"}
+    stored = solve(
+        lambda n, x: {"gap": x - n - 0.3, "y": np.full(n, x)},
+        grid={"n": [1, 3]},
+        locate=locate,
+        outputs=["y"],
+    )
+    assert stored["y_dim_0_length"].values.tolist() == [1, 3]
+    assert (abs(stored["y"] - stored["n"] - 0.3) <= stored["y_error"]).sum() == 4
+
+
 def test_a_programs_single_number_is_a_series_of_one(project):
     project.write("count.sh", 'echo y = $(seq "$1")')
     for name, lengths in (("early", [1, 3, 2]), ("late", [3, 2, 1])):
