@@ -16,6 +16,7 @@ import xarray as xr
 from sweep.analysis.rows import boxes, read
 from sweep.contract import Status
 from sweep.errors import needing
+from sweep.names import without_slashes
 from sweep.plan.design import Array
 from sweep.store.arrays import blank_value
 
@@ -29,6 +30,8 @@ _NUL, _VISIBLE_NUL = "\0", "␀"
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    dataset = dataset.rename({name: without_slashes(name) for name in names if "/" in name})
     # Through Python's own file, a full disk is an OSError and not a crash inside HDF5.
     with open(path, "w+b") as stream, h5netcdf.File(stream, "w") as file:
         file.dimensions = dict(dataset.sizes)

@@ -35,6 +35,7 @@ class Description:
     fingerprint: Mapping[str, str]
     annotated_as_numbers: frozenset[str] = frozenset()
     annotated_as_whole: frozenset[str] = frozenset()
+    is_program: bool = False
 
     @functools.cached_property
     def declared(self) -> dict[str, Parameter]:

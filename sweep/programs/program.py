@@ -51,7 +51,15 @@ class Program:
         takes_rng = names.pop(SEED, None) is Default.required
         fingerprint = self._fingerprint()
         return Description(
-            self.name, "", names, False, takes_rng, False, Declaration(), fingerprint
+            self.name,
+            "",
+            names,
+            False,
+            takes_rng,
+            False,
+            Declaration(),
+            fingerprint,
+            is_program=True,
         )
 
     def _fingerprint(self) -> dict[str, str]:

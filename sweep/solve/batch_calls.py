@@ -137,7 +137,7 @@ class BatchCalls:
         flat = self._flatten(result)
         stacked = {name: self._rows(name, value, count, rows) for name, value in flat.items()}
         points = subset(points, sound) if pieces else points
-        return [*pieces, Piece(points, columns.finish(self._study, points, stacked))]
+        return [*pieces, *columns.from_arrays(self._study, points, stacked)]
 
     def _rows(self, name: str, value: Any, count: int, rows: Array | slice) -> Any:
         if value is None:
@@ -151,6 +151,8 @@ class BatchCalls:
                     f'the output "{name}" has the shape {np.shape(data)} for {count} point(s). '
                     "A batch solver returns arrays with the points first."
                 )
+            if isinstance(value, Labelled):  # A quantity.
+                return dataclasses.replace(value, data=data[None])
             return np.array([data], dtype=object)
         if not isinstance(value, Labelled):
             return data[rows]

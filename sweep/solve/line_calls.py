@@ -130,8 +130,7 @@ class _Listed(dict[str, Any]):
 
 def _layout(item: tuple[str, Column]) -> Hashable:
     name, column = item
-    labels = tuple((dim, repr(each.tolist())) for dim, each in column.coordinates.items())
-    return name, column.data.dtype, column.data.shape[1:], column.dims, labels
+    return name, column.layout
 
 
 def _joined(pieces: list[Piece]) -> Piece:

@@ -95,14 +95,17 @@ def conclusion(finished: Finished, path: str) -> str:
         if not finished.failed:
             lines.append(f"`sweep status {shlex.quote(path)}` shows the whole store.")
     elif finished.counts[Status.ok] and store.outputs:
-        lines += ["", "To slice it:", f"  import xarray as xr; ds = xr.open_zarr({_literal(path)})"]
+        # Plain xarray shows a name such as "a/b" as its folder is called.
+        opening = "sweep; ds = sweep.open" if store.renamed else "xarray as xr; ds = xr.open_zarr"
+        lines += ["", "To slice it:", f"  import {opening}({_literal(path)})"]
         lines.append(f"  {_slice(next(iter(store.outputs)), store, finished.study)}")
     return "\n".join(lines)
 
 
 def _listed(outputs: Collection[str]) -> str:
     """An error goes without saying."""
-    names = [name for name in outputs if name not in (f"{each}_error" for each in outputs)]
+    errors = {f"{each}_error" for each in outputs}
+    names = [name for name in outputs if name not in errors]
     if len(names) > _MOST_OUTPUTS:
         return f"{', '.join(names[: _MOST_OUTPUTS - 1])} and {len(names) - _MOST_OUTPUTS + 1} more"
     return ", ".join(names) or "no outputs"

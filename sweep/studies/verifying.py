@@ -13,7 +13,8 @@ from sweep.execute.pool import Pool
 from sweep.execute.process import SolverProcess
 from sweep.loading.pickling import pickled
 from sweep.plan.design import Array, Points, in_words, indices, without
-from sweep.plan.pieces import Piece
+from sweep.plan.pieces import Piece, is_blank
+from sweep.store.lines import stored_outputs
 from sweep.store.store import Store
 from sweep.studies.revisiting import first_batch, solver_for, study_in
 
@@ -49,12 +50,18 @@ def _differences(store: Store, piece: Piece) -> Iterator[tuple[int, str]]:
         now = f"now {piece.status.name}: {piece.cause.message}"
         yield from ((point, now) for point in points.tolist())
         return
-    for name, variable in store.outputs.items():
-        stored = variable.take(points)
-        fresh = piece.columns[name].data if name in piece.columns else variable.blank(len(points))
-        for point, was, is_now in zip(points.tolist(), stored, fresh, strict=True):
-            if not _agree(np.asarray(was), np.asarray(is_now)):
-                values = "" if np.ndim(was) else f": {was} is stored, and it is now {is_now}"
+    for row, (point, stored) in enumerate(
+        zip(points.tolist(), stored_outputs(store, points), strict=True)
+    ):
+        for name, was in stored.items():
+            column = piece.columns.get(name)
+            is_now = None if column is None else np.asarray(column.data[row])
+            if is_now is None or (
+                is_blank(is_now) and (was.shape, was.dtype) != (is_now.shape, is_now.dtype)
+            ):
+                is_now = np.full_like(was, store.outputs[name].array.fill)
+            if not _agree(np.atleast_1d(was), np.atleast_1d(is_now)):
+                values = "" if was.ndim else f": {was} is stored, and it is now {is_now}"
                 yield point, f"{name} differs{values}"
 
 

@@ -45,7 +45,7 @@ def test_points_with_no_result_are_passed_over(solve, batch):
         if x in (0, 2, 3):
             raise {0: ValueError, 2: sweep.Invalid, 3: sweep.NotConverged}[x]("no")
         before = np.nan if previous is None else previous["seen"][0]
-        return {"before": before, "seen": np.full(3 if x == 5 else 2, x)}
+        return {"before": before, "seen": np.full((2, 2) if x == 5 else 2, x)}
 
     ds = solve(model, grid={"x": range(9)}, where="x != 6", continue_along="x", batch=batch)
     assert ds["status"].values.tolist() == [5, 1, 3, 4, 3, 5, 2, 1, 1]
