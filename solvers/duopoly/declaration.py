@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.duopoly.model import Game
-from sweep.contract import Invalid, Output, Parameter, solver, with_errors
+from sweep.contract import Conditional, Invalid, Output, Parameter, solver, with_errors
 
 _PLANE, _POST_PLANE = ("alpha_o", "z"), ("alpha_o", "alpha_n")
 
@@ -29,6 +29,16 @@ def _local(region: str) -> Output:
 
 def _rate(description: str, symbol: str) -> Parameter:
     return Parameter(description, symbol=symbol, units="1/time", above=0)
+
+
+def _of_path(description: str, **details: Any) -> Parameter:
+    used = "for paths, which need times t under [at]"
+    return Conditional(f"path: {description}", at_least=0, used_if="t", used=used, **details)
+
+
+def _of_paper(description: str, **details: Any) -> Parameter:
+    used_if, used = 'scheme == "paper"', 'with scheme = "paper"'
+    return Conditional(f"paper: {description}", used_if=used_if, used=used, **details)
 
 
 _OUTPUTS = {
@@ -93,11 +103,9 @@ _OUTPUTS = {
         "alpha_n_bar": Parameter("new demand without promotion", at_least=0),
         "z_bar": Parameter("knowledge without R&D", at_least=0),
         "alpha_n_ini": Parameter("new demand at the invention", at_least=0),
-        "alpha_o_start": Parameter("path: old demand at t = 0", at_least=0),
-        "z_start": Parameter("path: knowledge at t = 0", at_least=0),
-        "invention_time": Parameter(
-            "path: time of the invention", units="time", at_least=0, at_most=math.inf
-        ),
+        "alpha_o_start": _of_path("old demand at t = 0"),
+        "z_start": _of_path("knowledge at t = 0"),
+        "invention_time": _of_path("time of the invention", units="time", at_most=math.inf),
     },
     states={
         "alpha_o": Parameter("old demand", symbol="αo", at_least=0),
@@ -111,13 +119,13 @@ _OUTPUTS = {
             choices=("auto", "paper"),
         ),
         "tol": Parameter("largest error of V, as a share of max(1, V)", above=0, at_most=0.1),
-        "alpha_o_min": Parameter("paper: edge of the window", at_least=0),
-        "alpha_o_max": Parameter("paper: edge of the window", above=0),
-        "z_max": Parameter("paper: edge of the window", above=0),
-        "low_z_max": Parameter("paper: top of the sub-region without R&D at rest", above=0),
-        "high_z_min": Parameter("paper: bottom of the sub-region with R&D at rest", at_least=0),
-        "alpha_o_nodes": Parameter("paper: nodes in alpha_o", whole=True, at_least=3, at_most=30),
-        "z_nodes": Parameter("paper: nodes in z", whole=True, at_least=3, at_most=30),
+        "alpha_o_min": _of_paper("edge of the window", at_least=0),
+        "alpha_o_max": _of_paper("edge of the window", above=0),
+        "z_max": _of_paper("edge of the window", above=0),
+        "low_z_max": _of_paper("top of the sub-region without R&D at rest", above=0),
+        "high_z_min": _of_paper("bottom of the sub-region with R&D at rest", at_least=0),
+        "alpha_o_nodes": _of_paper("nodes in alpha_o", whole=True, at_least=3, at_most=30),
+        "z_nodes": _of_paper("nodes in z", whole=True, at_least=3, at_most=30),
     },
     outputs=_OUTPUTS,
     example={"mu_r": {"start": 0.1, "stop": 0.5, "step": 0.02}, "gamma": [0.25, 0.3, 0.35]},

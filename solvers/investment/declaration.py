@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweep.contract import Flagged, Output, Parameter, solver
+from sweep.contract import Conditional, Flagged, Output, Parameter, solver
 
 
 def _load_kernels() -> None:
@@ -21,14 +21,23 @@ def _load_kernels() -> None:
         "r": Parameter("discount rate", symbol="r", units="1/time", above=0),
         "mu": Parameter("drift of the price", symbol="μ", units="1/time", below=math.inf),
         "sigma": Parameter("volatility of the price", symbol="σ", units="1/√time", above=0),
-        "lam": Parameter(
+        "lam": Conditional(
             "arrival rate of innovations",
             symbol="λ",
             aliases=("lambda",),
             units="1/time",
             at_least=0,
+            used_if="phi < 1 or n_bar < inf",
+            used="with phi < 1 or a finite n_bar",
         ),
-        "phi": Parameter("share of the cost left by an innovation", symbol="φ", above=0, at_most=1),
+        "phi": Conditional(
+            "share of the cost left by an innovation",
+            symbol="φ",
+            above=0,
+            at_most=1,
+            used_if="lam > 0 or n > 0",
+            used="with lam > 0 or n > 0",
+        ),
         "cost": Parameter("cost before any innovation", symbol="I", units="money", above=0),
         "n": Parameter("innovations so far", symbol="n", at_least=0, whole=True),
         "n_bar": Parameter(

@@ -3,11 +3,12 @@
 import importlib
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweep.contract import Flagged, Output, Parameter, solver, with_errors
+from sweep.contract import Conditional, Flagged, Output, Parameter, solver, with_errors
 
 # The coefficients are filled out with zeros to this length, so that `degree` can be swept.
 _MOST_TERMS = 64
@@ -30,6 +31,17 @@ _OUTPUTS = with_errors(
 
 def _load_kernels() -> None:
     importlib.import_module("solvers.maintenance.schemes")
+
+
+def _setting(schemes: str, description: str, **details: Any) -> Conditional:
+    """One that only these schemes use."""
+    quoted = [f'"{each}"' for each in schemes.split(", ")]
+    return Conditional(
+        f"{schemes}: {description}",
+        used_if=" or ".join(f"scheme == {each}" for each in quoted),
+        used=f"with scheme = {' or '.join(quoted)}",
+        **details,
+    )
 
 
 @solver(
@@ -56,20 +68,21 @@ def _load_kernels() -> None:
             "the others are the paper's comparisons",
             choices=("auto", "paper", "shooting", "finite_difference"),
         ),
-        "tol": Parameter("auto, shooting: relative accuracy of the threshold", above=0, below=1),
-        "degree": Parameter(
-            "paper: the series has the polynomials below this degree",
+        "tol": _setting("auto, shooting", "relative accuracy of the threshold", above=0, below=1),
+        "degree": _setting(
+            "paper",
+            "the series has the polynomials below this degree",
             symbol="M",
             at_least=3,
             at_most=_MOST_TERMS,
             whole=True,
         ),
-        "profit_min": Parameter("paper: lowest profit", units="money/time", below=0),
-        "profit_max": Parameter("paper: highest profit", units="money/time", above=0),
-        "time_steps": Parameter(
-            "finite_difference: time steps", at_least=1, at_most=1e9, whole=True
+        "profit_min": _setting("paper", "lowest profit", units="money/time", below=0),
+        "profit_max": _setting("paper", "highest profit", units="money/time", above=0),
+        "time_steps": _setting(
+            "finite_difference", "time steps", at_least=1, at_most=1e9, whole=True
         ),
-        "horizon": Parameter("finite_difference: life of the option", units="time", above=0),
+        "horizon": _setting("finite_difference", "life of the option", units="time", above=0),
     },
     outputs=_OUTPUTS,
     example={

@@ -4,11 +4,12 @@ import dataclasses
 import importlib
 import math
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sweep.contract import Flagged, Output, Parameter, solver, with_errors
+from sweep.contract import Conditional, Flagged, Output, Parameter, solver, with_errors
 
 # In the order of their codes in `model`.
 _LIVES = ("fixed", "exponential", "none")
@@ -19,9 +20,17 @@ def _load_kernels() -> None:
     importlib.import_module("solvers.rd_control.schemes")
 
 
+def _only_if(setting: str) -> dict[str, Any]:
+    return {"used_if": setting.replace(" = ", " == "), "used": f"with {setting}"}
+
+
+_PAPER = _only_if('scheme = "paper"')
+_EFFORT = _only_if("u_max > 0")
+
+
 def _cells(description: str, symbol: str, least: int, most: int) -> Parameter:
-    return Parameter(
-        f"paper: {description}", symbol=symbol, whole=True, at_least=least, at_most=most
+    return Conditional(
+        f"paper: {description}", symbol=symbol, whole=True, at_least=least, at_most=most, **_PAPER
     )
 
 
@@ -51,22 +60,30 @@ _OUTPUTS = with_errors(
         "r": Parameter("discount rate", symbol="r", units="1/time", below=math.inf),
         "mu": Parameter("drift of the profit rate", symbol="μ", units="1/time", below=math.inf),
         "sigma": Parameter("volatility of the profit rate", symbol="σ", units="1/√time", above=0),
-        "a": Parameter("hazard of success per unit of effort", symbol="a", above=0),
+        "a": Conditional("hazard of success per unit of effort", symbol="a", above=0, **_EFFORT),
         "b": Parameter("hazard of success per unit of knowledge", symbol="b", at_least=0),
         "c0": Parameter("fixed cost of research", symbol="c₀", units="money/time", at_least=0),
-        "cost_power": Parameter("power of effort in its cost", above=1),
+        "cost_power": Conditional("power of effort in its cost", above=1, **_EFFORT),
         "u_max": Parameter("most effort", at_least=0),
-        "T": Parameter("time allowed for research", symbol="T", units="time", above=0),
+        "T": Conditional(
+            "time allowed for research",
+            symbol="T",
+            units="time",
+            above=0,
+            used_if='not tau or scheme == "paper"',
+            used="if [at] gives no tau, the time left",
+        ),
         "life": Parameter(
             "fixed: sales stop at T; exponential: at the rate lam; none: a lump sum x",
             choices=_LIVES,
         ),
-        "lam": Parameter(
+        "lam": Conditional(
             "rate at which sales stop, for an exponential life",
             symbol="λ",
             aliases=("lambda",),
             units="1/time",
             at_least=0,
+            **_only_if('life = "exponential"'),
         ),
     },
     states={
@@ -80,15 +97,21 @@ _OUTPUTS = with_errors(
             choices=("auto", "paper"),
         ),
         "tol": Parameter("largest error, as a share of max(1, |result|)", above=0, at_most=0.1),
-        "x_max": Parameter("paper: edge of the box; by default 4 times the largest x", above=0),
-        "z_max": Parameter("paper: edge of the box; by default the largest z plus 6", above=0),
+        "x_max": Conditional(
+            "paper: edge of the box; by default 4 times the largest x", above=0, **_PAPER
+        ),
+        "z_max": Conditional(
+            "paper: edge of the box; by default the largest z plus 6", above=0, **_PAPER
+        ),
         "x_steps": _cells("cells in x", "J", 2, 2**14),
         "z_steps": _cells("cells in z", "K", 1, 2**11),
         "time_steps": _cells("steps in time", "N", 1, 2**20),
         "paths": Parameter(
             "firms simulated from each state; 0 for none", whole=True, at_least=0, at_most=10**9
         ),
-        "path_seed": Parameter("seed of the simulation", whole=True, at_least=0, below=2**32),
+        "path_seed": Conditional(
+            "seed of the simulation", whole=True, at_least=0, below=2**32, **_only_if("paths > 0")
+        ),
     },
     outputs=_OUTPUTS,
     requires={"mu < r": "the product's profits must grow more slowly than they are discounted"},

@@ -30,6 +30,18 @@ class Parameter:
     choices: Sequence[Any] = ()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Conditional(Parameter):
+    """An argument of a built-in solver that some settings switch off.
+
+    `used_if` is a formula in the other arguments, in which a state is true if it is given.
+    `used` says the same in words, after "the solver uses it only".
+    """
+
+    used_if: str
+    used: str
+
+
 @dataclass(frozen=True)
 class Output:
     """One result of a solver.

@@ -16,6 +16,7 @@ from sweep.execute.signals import Signalled, StopRequests
 from sweep.plan.pieces import Cause
 from sweep.plan.shards import WHOLE, Shard
 from sweep.plan.study import Study
+from sweep.plan.unused import unused_in
 from sweep.spec.reading import Spec
 from sweep.store import provenance
 from sweep.store.foreign import refuse_if_working_directory
@@ -142,6 +143,8 @@ def _opened(
             say("The solver takes no `rng`, so its replicates are not seeded, and may repeat.")
         if study.design.continued and not study.takes_previous:
             say("The solver takes no `previous`, so continue_along only sets the order of points.")
+        for note in unused_in(study):
+            say(note)
         yield opened, lock
 
 
