@@ -48,10 +48,13 @@ class DatasetAccessor(ArrayAccessor):
         It is `increasing`, `decreasing`, `constant`, `mixed` or `unresolved`. A step between
         neighbouring points counts only if it exceeds their errors. A state has rows if it is named.
         """
+        from sweep.analysis.caveats import Caveats
         from sweep.analysis.statics import statics
 
         outputs, names = ([each] if isinstance(each, str) else each for each in (output, parameter))
-        return statics(self._data, outputs, names)
+        table = statics(self._data, outputs, names)
+        Caveats().add(*table.attrs["caveats"])
+        return table
 
     def derivative(self, output: str, parameter: str) -> xr.DataArray:
         """To second order at every point, on uneven and unsorted axes too."""

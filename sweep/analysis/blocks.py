@@ -1,6 +1,7 @@
 """Walking a dataset that may be larger than memory, in blocks that follow its chunks."""
 
 import itertools
+import operator
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
@@ -65,10 +66,10 @@ def along_lines(
         """A few lines at a time, so that the working arrays stay small."""
         readings = quantity.read(block, dim)
         *lines, length, replicates = readings.values.shape
-        flat = (each.reshape(-1, length, replicates) for each in (readings.values, readings.noise))
-        parts = -(-readings.values.size // _WORKING_VALUES)
-        values, noise = (np.array_split(each, min(parts, len(each))) for each in flat)
-        found = [reduce(Readings(*each)) for each in zip(values, noise, strict=True)]
+        flat = readings.mapped(lambda each: each.reshape(-1, length, replicates))
+        step = max(1, _WORKING_VALUES // (length * replicates))
+        parts = (slice(start, start + step) for start in range(0, len(flat.values), step))
+        found = [reduce(flat.mapped(operator.itemgetter(part))) for part in parts]
         return np.concatenate(found).reshape(*lines, width)
 
     data: Any

@@ -1,14 +1,20 @@
 """What can be varied in a dataset, and between which points nothing else changes."""
 
+import contextlib
 import functools
+import json
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from sweep.analysis.caveats import listed
 from sweep.analysis.quantities import REPLICATE, Quantity, Unanswerable
 from sweep.analysis.selection import coordinate_names
+from sweep.expressions import parse
 from sweep.plan.design import Array
 
 
@@ -53,17 +59,39 @@ class Varied:
         is_derived = "formula" in self.coordinate.attrs
 
         def counts(other: xr.DataArray) -> bool:
+            if "formula" in other.attrs:
+                return is_derived and other.attrs.get("role") == "argument"
+            if _was_fixed(self.dataset, other, self.dim):
+                return other.name not in inputs
+            if "axis_kind" in other.attrs and other.name != self.dim:
+                # Computed from an axis, such as 100 * ds.x, which kept the attributes.
+                return "axis_kind" not in self.dataset[self.dim].attrs
             if is_derived:
                 return other.attrs.get("role") == "argument"
             # Where a dataset has lost its roles, only what shares a dimension by name is a label.
             presumed = "label" if self.dim in (self.name, other.name) else "argument"
-            return "formula" not in other.attrs and other.attrs.get("role", presumed) != "label"
+            return other.attrs.get("role", presumed) != "label"
 
+        inputs = parse(self.coordinate.attrs["formula"]).names if is_derived else frozenset()
         return [
             str(name)
             for name, other in self.dataset.coords.items()
             if self.dim in other.dims and name != self.name and counts(other)
-            if other.ndim > 1 or (other.values != other.values[0]).any()
+            if _varies(other.variable, self.dim)
+        ]
+
+    def confounding(self) -> list[str]:
+        """A caveat, if stores were joined that differ in more than this parameter."""
+        others = [
+            name
+            for name in self.companions
+            if _was_fixed(self.dataset, self.dataset[name], self.dim)
+        ]
+        if not others:
+            return []
+        return [
+            f"{listed(others)} changed together with {self.name} between the stores that were "
+            f"joined, so a change between them is not the effect of {self.name} alone."
         ]
 
     @functools.cached_property
@@ -72,7 +100,7 @@ class Varied:
         others = [self.dataset[name] for name in self.companions]
         if any(other.ndim > 1 for other in others):
             return np.empty(0, int), np.empty(0, int)
-        codes = [np.unique(other.values, return_inverse=True)[1] for other in others]
+        codes = [pd.factorize(other.values)[0] for other in others]
         order = np.lexsort([self.labels, *codes])
         lower, upper = order[:-1], order[1:]
         paired = self.labels[lower] < self.labels[upper]
@@ -94,6 +122,32 @@ class Varied:
         if len(order) < 2 or not np.diff(self.labels[order]).all():
             raise Unanswerable(f'"{self.name}" needs two finite values or more, and no repeats.')
         return order
+
+
+def spec_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """As the run was given it. Empty if the dataset has lost it."""
+    with contextlib.suppress(ValueError, TypeError):
+        return dict(json.loads(dataset.attrs.get("spec", "{}")))
+    return {}
+
+
+def _was_fixed(dataset: xr.Dataset, other: xr.DataArray, dim: Hashable) -> bool:
+    """Whether it had one value in each of several stores. A label that the user added had not."""
+    is_read, is_of_run = "dtype" in other.encoding, "sweep_format" in dataset.attrs
+    if "axis_kind" in other.attrs:  # An axis that was cut down to one value.
+        return is_read and other.name != dim
+    if "role" in other.attrs:
+        return False
+    spec = spec_of(dataset)
+    if any(other.name in (spec.get(table) or ()) for table in ("fixed", "numerics", "set")):
+        return True
+    is_new_dim = is_of_run and "axis_kind" not in dataset[dim].attrs
+    return "serializer" in other.encoding or (is_read and is_new_dim)
+
+
+def _varies(labels: xr.Variable, dim: Hashable) -> bool:
+    first = labels.isel({dim: 0})
+    return bool(((labels != first) & ~(labels.isnull() & first.isnull())).any())
 
 
 def parameters(dataset: xr.Dataset) -> list[Varied]:

@@ -1,8 +1,7 @@
 """One output as numbers to compute with: NaN wherever its point is not ok, and with its error."""
 
 import functools
-import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +13,11 @@ from sweep.contract import Status
 from sweep.errors import Refused
 from sweep.names import Names
 from sweep.plan.design import Array
+from sweep.store.annotation import ERROR
 
 REPLICATE = "replicate"
 UNSOLVED = "sweep.lazy"  # The `source` of a status that can be read only by solving.
-_ROUNDING_ULPS = 8
+ROUNDING_ULPS = 8
 
 
 class Unanswerable(Refused, ValueError):
@@ -32,37 +32,8 @@ def is_real(variable: xr.DataArray) -> bool:
 def real_outputs(dataset: xr.Dataset) -> list[str]:
     names = [str(name) for name in dataset.data_vars if name != "status"]
     errors = {f"{name}_error" for name in names}
+    errors |= {str(dataset.variables[name].attrs.get(ERROR)) for name in names}
     return [name for name in names if name not in errors and is_real(dataset[name])]
-
-
-def not_ok(dataset: xr.Dataset) -> dict[str, int]:
-    """How many points have each status other than ok. After xarray's `where`, some have none."""
-    if "status" not in dataset:
-        return {}
-    codes = dataset["status"].variable
-    others = {each.name: (codes == each.value).sum() for each in Status if each != Status.ok}
-    if codes.dtype.kind == "f":
-        others["masked"] = (codes != codes.round()).sum()
-    counts = xr.Dataset(others).compute()
-    return {name: int(counts[name]) for name in others if counts[name]}
-
-
-def in_words(counts: Mapping[str, int], points: int) -> str:
-    kinds = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-    total = sum(counts.values())
-    return f"{total:,} of {points:,} points {'is' if total == 1 else 'are'} not ok ({kinds})"
-
-
-def announced(dataset: xr.Dataset, consequence: str) -> dict[str, int]:
-    """Warns of the points that are not ok, and returns their count as an attribute."""
-    status = dataset.get("status")
-    if status is not None and status.chunks and status.encoding.get("source") == UNSOLVED:
-        return {}  # It tells of its own failures as it meets them.
-    if dataset.sizes.get(REPLICATE, 1) > 1:
-        consequence = f"means are of the other replicates. Where none is left, {consequence}"
-    if counts := not_ok(dataset):
-        warnings.warn(f"{in_words(counts, dataset['status'].size)}: {consequence}", stacklevel=4)
-    return {"points_not_ok": sum(counts.values())}
 
 
 @dataclass(frozen=True)
@@ -71,9 +42,14 @@ class Readings:
 
     values: Array
     noise: Array  # The stated error and rounding together.
+    failed: Array | None = None  # The replicates that were tried and gave no value, if any.
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Readings":
+        failed = None if self.failed is None else change(self.failed)
+        return Readings(change(self.values), change(self.noise), failed)
 
     def at(self, places: slice | Array) -> "Readings":
-        return Readings(self.values[..., places, :], self.noise[..., places, :])
+        return self.mapped(lambda each: each[..., places, :])
 
     def means(self) -> Array:
         return mean_of_replicates(self.values)
@@ -82,12 +58,16 @@ class Readings:
 def mean_of_replicates(values: Array) -> Array:
     if values.shape[-1] == 1:
         return values[..., 0]
+    scale = 2.0 ** values.shape[-1].bit_length()  # Exact, and keeps the sum from overflowing.
     with np.errstate(invalid="ignore"):
-        return np.nansum(values, axis=-1) / np.count_nonzero(~np.isnan(values), axis=-1)
+        total = np.nansum(values / scale, axis=-1)
+        return total / np.count_nonzero(~np.isnan(values), axis=-1) * scale
 
 
 @dataclass(frozen=True)
 class Quantity:
+    """A real output of a dataset."""
+
     dataset: xr.Dataset
     name: str
 
@@ -115,12 +95,15 @@ class Quantity:
         """Without replicates."""
         return {dim: size for dim, size in self.output.sizes.items() if dim != REPLICATE}
 
-    def values(self) -> xr.DataArray:
-        """As lazy as the dataset."""
-        values = self.output.astype(float)
+    def count_ok_without_value(self, infinite_too: bool) -> int:
+        """How many values are NaN, though their points are ok."""
+        values = self.output.variable
+        if values.dtype.kind != "f":
+            return 0
+        lacking = ~(abs(values) < np.inf) if infinite_too else values.isnull()
         if "status" in self.dataset:
-            values = values.where(self.dataset["status"] == Status.ok.value)
-        return values
+            lacking = lacking & (self.dataset.variables["status"] == Status.ok.value)
+        return int(lacking.sum().values)
 
     def read(self, block: Mapping[Hashable, Any], dim: Hashable) -> Readings:
         error = f"{self.name}_error"
@@ -140,7 +123,11 @@ class Quantity:
             values = np.where(ok, values, np.nan)
         noise = np.abs(values)
         noise[noise == np.inf] = 0
-        noise *= _ROUNDING_ULPS * np.finfo(stored.dtype).eps if stored.dtype.kind == "f" else 0
+        noise *= ROUNDING_ULPS * np.finfo(stored.dtype).eps if stored.dtype.kind == "f" else 0
         if error in loaded and is_real(self.dataset[error]):
             noise += np.abs(laid_out(loaded[error]))
-        return Readings(values, noise)
+        failed = None
+        if self.replicates > 1 and (absent := np.isnan(values)).any():
+            codes = laid_out(loaded["status"]) if "status" in loaded else Status.ok.value
+            failed = absent & (codes != Status.pending.value) & (codes != Status.skipped.value)
+        return Readings(values, noise, failed)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep.analysis.labels import as_time, plain_label, plain_labels, spelling
 from sweep.errors import Refused
 from sweep.names import Names
 
@@ -39,12 +40,12 @@ def select(data: Any, choices: Mapping[str, Any]) -> Any:
         dims = data[name].dims
         if len(dims) > 1:
             raise NoSuchPoint(f'"{name}" varies along {" and ".join(dims)}. Select by those.')
-        places = _places(name, np.atleast_1d(data[name].values), chosen[name])
+        places, is_one = _places(name, _labels_for(data[name], chosen[name]), chosen[name])
         if dims:
-            is_one = not isinstance(chosen[name], slice) and not np.ndim(chosen[name])
             data = data.isel({dims[0]: places[0] if is_one and len(places) == 1 else places})
         elif not places:
-            raise NoSuchPoint(f"There is no point in that range: {name} is {data[name].item()!r}.")
+            label = plain_label(data[name].values[()])
+            raise NoSuchPoint(f"There is no point in that range: {name} is {label!r}.")
     return data
 
 
@@ -59,26 +60,64 @@ def one_point(dataset: Any, choices: Mapping[str, Any]) -> int:
     return int(np.ravel_multi_index([left[name].item() for name in places], shape)) if dims else 0
 
 
-def _places(name: str, labels: Any, choice: Any) -> list[int]:
+def _labels_for(coordinate: Any, choice: Any) -> Any:
+    """Durations are stored as whole nanoseconds, and can be chosen as those or as durations."""
+    labels = np.atleast_1d(coordinate.values)
+    if labels.dtype.kind == "i" and coordinate.attrs.get("units") == "nanoseconds":
+        given = [choice.start, choice.stop] if isinstance(choice, slice) else np.ravel(choice)
+        if any(as_time(each, "m") is not None for each in given):
+            return labels.astype("m8[ns]")
+    return labels
+
+
+def _places(name: str, labels: Any, choice: Any) -> tuple[list[int], bool]:
+    """And whether the choice is one label, rather than a list or a range."""
     if isinstance(choice, slice):
-        if labels.dtype.kind not in "biuf":
-            raise NoSuchPoint(f'"{name}" is not a number, so it has no range. List values.')
-        ends = [-np.inf if choice.start is None else choice.start]
-        ends += [np.inf if choice.stop is None else choice.stop]
-        within = (labels >= min(ends)) & (labels <= max(ends))
-        within |= _close(labels, ends[0]) | _close(labels, ends[1])
-        return np.flatnonzero(within)[:: choice.step].tolist()
+        return np.flatnonzero(_within(name, labels, choice))[:: choice.step].tolist(), False
+    is_text = labels.dtype.kind in "OTU"
+    if is_text and isinstance(choice, list | tuple) and (whole := spelling(labels, choice)).any():
+        return np.flatnonzero(whole).tolist(), True  # A list that is itself a label.
+    is_one = not isinstance(choice, list | tuple) and not np.ndim(choice)
+    if isinstance(choice, list | tuple) and (is_text or labels.dtype.kind in "mM"):
+        values = list(choice)
+    elif np.asarray(choice).dtype.kind in "mM":
+        values = list(np.ravel(choice))
+    else:
+        values = np.array(choice, dtype=object).ravel().tolist()
     places = []
-    for value in np.array(choice, dtype=object).ravel().tolist():
-        found = np.flatnonzero(labels == value)
-        if not len(found) and _is_number(value):
-            found = np.flatnonzero(_close(labels, value))
-        if not len(found):
+    for value in values:
+        if not (found := _matching(labels, value)).any():
             raise NoSuchPoint(
-                f"There is no point with {name} = {value!r}. {_nearest(labels, value)}"
+                f"There is no point with {name} = {plain_label(value)!r}. {_nearest(labels, value)}"
             )
-        places += found.tolist()
-    return places
+        places += np.flatnonzero(found).tolist()
+    return places, is_one
+
+
+def _within(name: str, labels: Any, span: slice) -> Any:
+    given = [end for end in (span.start, span.stop) if end is not None]
+    if labels.dtype.kind in "mM":
+        ends = [as_time(end, labels.dtype.kind) for end in given]
+        if any(end is None for end in ends):
+            raise NoSuchPoint(f'A range of "{name}" needs ends such as {plain_label(labels[0])!r}.')
+        low = labels.min() if span.start is None else min(ends)
+        return (labels >= low) & (labels <= (labels.max() if span.stop is None else max(ends)))
+    if labels.dtype.kind not in "biuf":
+        raise NoSuchPoint(f'"{name}" is not a number, so it has no range. List values.')
+    ends = [-np.inf if span.start is None else span.start]
+    ends += [np.inf if span.stop is None else span.stop]
+    within = (labels >= min(ends)) & (labels <= max(ends))
+    return within | _close(labels, ends[0]) | _close(labels, ends[1])
+
+
+def _matching(labels: Any, value: Any) -> Any:
+    if labels.dtype.kind in "mM":
+        time = as_time(value, labels.dtype.kind)
+        return np.zeros(len(labels), bool) if time is None else labels == time
+    if labels.dtype.kind in "OTU":
+        return spelling(labels, value)
+    found = labels == value
+    return _close(labels, value) if not found.any() and _is_number(value) else found
 
 
 def _is_number(value: Any) -> bool:
@@ -94,7 +133,7 @@ def _close(labels: Any, value: float) -> Any:
 def _nearest(labels: Any, value: Any) -> str:
     if isinstance(value, str) and labels.dtype.kind in "iuf" and {",", ":"} & set(value):
         return f"Give one value, or a list such as {labels[:2].tolist()}."
-    distinct = np.array(list(dict.fromkeys(labels.tolist())))
+    distinct = np.array(list(dict.fromkeys(plain_labels(labels))))
     if len(distinct) > 8 and distinct.dtype.kind in "iuf" and _is_number(value):
         closest = np.sort(distinct[np.argsort(np.abs(distinct.astype(float) - value))[:2]])
         return f"The nearest are {closest[0]} and {closest[1]}."

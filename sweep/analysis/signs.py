@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from sweep.analysis.quantities import REPLICATE, in_words, is_real, real_outputs
+from sweep.analysis.quantities import is_real, real_outputs
 from sweep.analysis.statics import Pair
+from sweep.analysis.statuses import in_words
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,18 @@ def sign_table(table: pd.DataFrame, dataset: xr.Dataset, symbols: bool = False) 
 
 
 def caveats(table: pd.DataFrame, dataset: xr.Dataset) -> list[str]:
-    """What the table leaves out."""
-    notes = []
+    """What the table leaves out, and the reasons to doubt it."""
+    notes = [*table.attrs.get("caveats", ()), *table.attrs.get("notes", ())]
     if counts := table.attrs.get("not_ok"):
-        notes.append(f"{in_words(counts, dataset['status'].size)}, and none is bridged.")
+        notes.append(
+            f"{in_words(counts, dataset['status'].size)}. Steps to or from them are left out."
+        )
     if blank := _blank(table):
         notes.append(f"No two neighbouring points have a value of: {', '.join(blank)}.")
     for output, rows in table.groupby("output", sort=False):
         if output not in blank and (left_out := int(rows["steps_left_out"].sum())):
             whole = left_out + int(rows["steps"].sum())
             notes.append(f"{left_out:,} of {whole:,} steps of {output} lack a value at an end.")
-    if REPLICATE in dataset.coords and dataset[REPLICATE].size == 1:
-        notes.append("One replicate has no standard error, so a sign may be that of its noise.")
     if ((table["steps"] + table["steps_left_out"]) == 0).any():
         notes.append(
             "Where no two points differ in one parameter alone, no sign can be proven. A rank "

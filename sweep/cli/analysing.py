@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from sweep.cli import options
-from sweep.cli.tables import Format, print_table
+from sweep.cli.tables import Format, print_table, print_text
 
 
 def statics(
@@ -35,7 +35,7 @@ def statics(
         rows = [list(map(_flat, row)) for row in rows]
     print_table(list(table.columns), rows, format)
     for note in signs.caveats(table, dataset):
-        print(note, file=sys.stderr)
+        print_text(note, sys.stderr)
 
 
 def _flat(cell: object) -> object:

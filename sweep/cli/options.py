@@ -120,13 +120,17 @@ def sliced(store: str, sel: list[str] | None, outputs: list[str] | None = None) 
 
 
 def choices(dataset: Any, sel: list[str] | None) -> dict[str, Any]:
-    """A label such as 2020 is text if its coordinate is."""
+    """A label such as 2020 is text, or a date, if its coordinate is."""
     from sweep.analysis.selection import coordinate_names
 
     names, chosen = coordinate_names(dataset), {}
     for written, text in assignments(sel, "--sel").items():
-        name, value = names.find(written), value_of(text)
-        is_text = name is not None and dataset[name].dtype.kind in "OTU"
-        as_written = is_text and (text in dataset[name].values or not isinstance(value, list | str))
-        chosen[written] = text if as_written else value
+        name, value = names.find(written), value_of(text.replace("−", "-"))  # As a figure has it.
+        kind = "" if name is None else dataset[name].dtype.kind
+        if kind in ("m", "M"):
+            listed = [each.strip(" \"'") for each in text.strip("[]").split(",")]
+            value = listed if text.startswith("[") else listed[0] if len(listed) == 1 else text
+        elif kind in ("O", "T", "U") and text in dataset[name].values:
+            value = text
+        chosen[written] = value
     return chosen

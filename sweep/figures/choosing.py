@@ -8,8 +8,9 @@ from typing import Any
 
 import xarray as xr
 
-from sweep.analysis.quantities import REPLICATE, not_ok, real_outputs
+from sweep.analysis.quantities import REPLICATE, real_outputs
 from sweep.analysis.selection import coordinate_names, select
+from sweep.analysis.statuses import not_ok
 from sweep.contract import FAILURES
 from sweep.figures.holding import held, tornado_dims
 from sweep.figures.naming import Undrawable, labelled, outputs_in, resolved

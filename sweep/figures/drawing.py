@@ -1,6 +1,6 @@
 """From a dataset and a figure's keys to a matplotlib figure."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from sweep.analysis.accuracy import with_sound_errors
+from sweep.analysis.caveats import ATTRIBUTE
+from sweep.analysis.parameters import parameters
+from sweep.analysis.quantities import real_outputs
+from sweep.analysis.statuses import with_sound_status
+from sweep.analysis.switches import without_effect
 from sweep.contract import Status
 from sweep.figures.choosing import figures_of, fitting_outputs
 from sweep.figures.clouds import draw_cloud
@@ -31,7 +37,9 @@ class Drawn:
     missing_glyphs: str
 
 
-def draw(dataset: xr.Dataset, keys: FigureKeys, captioned: bool = True) -> Drawn:
+def draw(
+    dataset: xr.Dataset, keys: FigureKeys, captioned: bool = True, caveats: Sequence[str] = ()
+) -> Drawn:
     """Unless `captioned`, the title and notes are left for the caller to show."""
     dataset = labelled(dataset)
     subject = ", ".join(keys.outputs) if isinstance(keys.output, list) else None
@@ -49,7 +57,7 @@ def draw(dataset: xr.Dataset, keys: FigureKeys, captioned: bool = True) -> Drawn
             view = view_of(dataset, keys)
             is_map = view.keys.kind in MAPS
             sheet = (draw_cloud if view.is_cloud else draw_map if is_map else draw_lines)(view)
-        notes = list(dict.fromkeys(view.notes))
+        notes = list(dict.fromkeys([*view.notes, *caveats, *_doubts(view, dataset)]))
         caption = (keys.title or "", notes if keys.notes else []) if captioned else ("", [])
         missing = sheet.finish(*caption)
     title = keys.title or _title(view, subject or keys.shown)
@@ -58,19 +66,42 @@ def draw(dataset: xr.Dataset, keys: FigureKeys, captioned: bool = True) -> Drawn
 
 def plot(data: xr.Dataset | xr.DataArray, output: str | list[str] | None, **keys: Any) -> Figure:
     """The first figure that `sweep plot` would draw with these keys."""
+    is_array = isinstance(data, xr.DataArray)
     if isinstance(data, xr.DataArray):
         name = "value" if data.name is None or data.name in data.coords else data.name
         data = data.to_dataset(name=name)
+    given = data
+    data, caveats = with_sound_status(data)
     if "status" not in data:
         ok = np.broadcast_to(np.int8(Status.ok), tuple(data.sizes.values()))
         data = data.assign(status=(tuple(data.sizes), ok)).drop_attrs(deep=False)
     elif (status := data["status"]).dtype.kind == "f":
         # xarray's `where` makes floats of the codes. What it masks, the user has left out.
-        codes = status.where(status == status.round(), Status.skipped.value)
-        data = data.assign(status=codes.astype(np.int8))
+        data = data.assign(status=status.fillna(Status.skipped.value).astype(np.int8))
     if isinstance(sel := keys.get("sel"), Mapping):
         keys["sel"] = {name: _as_written(choice) for name, choice in sel.items()}
-    return draw(data, figures_of(data, {"output": output, **keys})[0]).figure
+    chosen = figures_of(data, {"output": output, **keys})[0]
+    names = {resolved(data, FigureKeys(output=each)).shown for each in chosen.outputs}
+    real = sorted(names.intersection(real_outputs(data)))
+    mended, doubts = with_sound_errors(given, real, bool(caveats))
+    caveats += doubts * (not is_array)  # An array has no room for its error, and gets no band.
+    for name in real:
+        error = f"{name}_error"
+        data = data.drop_vars(error, errors="ignore")
+        data = data.assign({error: mended[error]}) if error in mended else data
+        caveats += str(data[name].attrs.get(ATTRIBUTE, "")).splitlines()
+    return draw(data, chosen, caveats=caveats).figure
+
+
+def _doubts(view: View, dataset: xr.Dataset) -> list[str]:
+    """About the parameters whose effects the figure shows."""
+    if view.keys.kind == "tornado":
+        shown = parameters(dataset)
+    else:
+        shown = [each for each in parameters(dataset) if each.name in view.keys.roles.values()]
+        dataset = view.dataset.assign_attrs(dataset.attrs)
+    confounded = [caveat for each in shown for caveat in each.confounding()]
+    return confounded + without_effect(dataset, [each.name for each in shown])
 
 
 def _as_written(choice: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.plan.design import plain
+from sweep.analysis.labels import plain_label
 from sweep.spec.figures import OUTPUTS
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -44,7 +44,7 @@ def axis_label(variable: xr.DataArray, brief: bool = False, with_units: bool = T
 
 
 def in_figures(value: Any, digits: int = 4) -> str:
-    value = plain(value)
+    value = plain_label(value)
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from sweep.analysis.quantities import REPLICATE
+from sweep.analysis.quantities import REPLICATE, mean_of_replicates
 from sweep.contract import Status
 from sweep.plan.design import Array
 
@@ -79,9 +79,10 @@ def read(dataset: xr.Dataset, name: str, dims: Dims) -> Readings:
     with np.errstate(all="ignore"):
         shown = shown & ~np.isnan(values)  # As in the analysis.
         count = shown.sum(axis=-1)
-        mean = values.sum(axis=-1, where=shown) / count
-        squares = np.square(values - mean[..., None]).sum(axis=-1, where=shown)
-        spread = BAND_ERRORS * np.sqrt(squares / (count * (count - 1)))
+        mean = mean_of_replicates(np.where(shown, values, np.nan))
+        deviations = np.where(shown, np.abs(values - mean[..., None]), 0)
+        # Not by squares, which overflow or vanish at extreme scales.
+        spread = BAND_ERRORS * np.hypot.reduce(deviations, axis=-1) / np.sqrt(count * (count - 1))
         spread += np.broadcast_to(errors, values.shape).sum(axis=-1, where=shown) / count
     return Readings(mean, spread, worst)
 

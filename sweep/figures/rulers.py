@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import ticker
 
+from sweep.analysis.labels import plain_labels
 from sweep.figures.lettering import in_figures, literal, told_apart
 from sweep.figures.naming import Undrawable
 from sweep.figures.readings import LARGEST, evenly
@@ -111,8 +112,9 @@ def named(codes: Array, names: Sequence[str]) -> Ruler:
 
 def codes_of(labels: Array) -> tuple[Array, list[str]]:
     """Each label's number, in order of first appearance, and the distinct labels as text."""
-    numbers = {label: code for code, label in enumerate(dict.fromkeys(labels.ravel().tolist()))}
-    codes = np.array([numbers[label] for label in labels.ravel().tolist()], dtype=float)
+    listed = plain_labels(labels)
+    numbers = {label: code for code, label in enumerate(dict.fromkeys(listed))}
+    codes = np.array([numbers[label] for label in listed], dtype=float)
     return codes.reshape(labels.shape), told_apart(numbers)
 
 

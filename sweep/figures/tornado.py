@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from sweep.analysis.caveats import ATTRIBUTE
 from sweep.analysis.quantities import REPLICATE
 from sweep.analysis.sensitivity import correlations
 from sweep.figures.defaults import columns_of
@@ -112,6 +113,8 @@ def _correlations(dataset: xr.Dataset, keys: FigureKeys) -> tuple[View, Sheet]:
     view.note_not_ok(", and left out.")
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = correlations(dataset, keys.shown).compute()
+    said = found.attrs.get(ATTRIBUTE, "").splitlines()
+    view.notes += [each for each in said if " not ok (" not in each]  # That is noted above.
     found = found.sortby(abs(found).fillna(0))
     names = [symbol(dataset[name]) for name in found["parameter"].values]
     sheet = _ladder(names, 0, f"rank correlation with {symbol(view.output)}")

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from sweep.analysis.quantities import REPLICATE, in_words, not_ok
+from sweep.analysis.quantities import REPLICATE
 from sweep.analysis.selection import select
+from sweep.analysis.statuses import in_words, not_ok
+from sweep.contract import Status
 from sweep.figures import lettering
 from sweep.figures.defaults import cloud_dim, columns_of, filled_in, is_numeric
 from sweep.figures.holding import held
@@ -127,8 +129,10 @@ def band_notes(view: View, is_averaged: bool) -> list[str]:
     has_bands = view.keys.kind not in MAPS and view.keys.y is None
     notes, parts = [], []
     if is_averaged and (count := view.output.sizes.get(REPLICATE, 1)) > 1:
-        those = "those that are ok of " if not_ok(view.dataset) else ""
+        those = "those that are ok of " if (counts := not_ok(view.dataset)) else ""
         notes.append(f"Mean of {those}{count:,} replicates.")
+        if counts.keys() - {Status.pending.name, Status.skipped.name}:
+            notes.append("It is biased if failure depends on the result.")
         parts.append(f"{BAND_ERRORS} standard errors")
     if error := error_of(view.dataset, str(view.keys.output)):
         parts.append(lettering.symbol(view.dataset[error]))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.labels import plain_labels
 from sweep.analysis.quantities import REPLICATE
 from sweep.analysis.rows import repeats_a_column
 from sweep.plan.design import Array
@@ -62,7 +63,9 @@ def _column(labels: xr.DataArray, column: xr.DataArray, places: Array) -> dict[s
     is_ordered = is_numeric or column.dtype.kind in "mM"
     if kind == "zip" and is_ordered:
         is_ordered = bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
-    texts = [str(each).lower() if values.dtype == bool else str(each) for each in values.tolist()]
+    texts = [
+        str(each).lower() if values.dtype == bool else str(each) for each in plain_labels(values)
+    ]
     return described(column) | {
         "labels": texts,
         "isNumeric": is_numeric,

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from markupsafe import Markup
 
+from sweep.analysis.parameters import spec_of
 from sweep.contract import FAILURES, Status
 from sweep.report import tables
 from sweep.report.explorer import explorer
@@ -48,7 +49,7 @@ def report_of(place: Location) -> Report:
         return fitted("signs", room // 8, **content)
 
     def figures() -> Markup:
-        found = gallery(dataset, room * 3 // 10, bool(tables.spec_of(dataset).get("figure")))
+        found = gallery(dataset, room * 3 // 10, bool(spec_of(dataset).get("figure")))
         faults.extend(found.faults)
         return fitted("figures", room // 3, gallery=found)
 

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from sweep.analysis.parameters import parameters
+from sweep.analysis.labels import plain_label
+from sweep.analysis.parameters import parameters, spec_of
 from sweep.analysis.quantities import real_outputs
 from sweep.analysis.signs import caveats, sign_table
 from sweep.analysis.statics import statics
@@ -49,7 +50,12 @@ def _statics(dataset: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
                 tables.append(statics(dataset, [name], None))
         if not tables:
             raise
-        return pd.concat(tables, ignore_index=True), faults
+        whole = pd.concat(tables, ignore_index=True)
+        whole.attrs = tables[0].attrs | {
+            key: list(dict.fromkeys(text for each in tables for text in each.attrs[key]))
+            for key in ("caveats", "notes")
+        }
+        return whole, faults
 
 
 def failures(store: Store) -> list[dict[str, Any]]:
@@ -63,10 +69,6 @@ def failures(store: Store) -> list[dict[str, Any]]:
             points = list(dict.fromkeys([group.seen_at, *points]))[: len(points)]
         causes.append({"cause": group.cause, "count": group.count, "points": points})
     return causes
-
-
-def spec_of(dataset: xr.Dataset) -> dict[str, Any]:
-    return json.loads(dataset.attrs.get("spec") or "{}")
 
 
 def provenance(dataset: xr.Dataset) -> dict[str, Any]:
@@ -97,7 +99,7 @@ def _extent(coordinate: xr.DataArray) -> str:
 
 
 def _label(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+    return f"{value:.12g}" if isinstance(value, float) else str(plain_label(value))
 
 
 def _lines(spec: dict[str, Any]) -> list[str]:

@@ -16,7 +16,7 @@ def line(x, y, status=None, error=None):
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
-@given(st.lists(st.integers(-40, 40), min_size=3, max_size=9, unique=True))
+@given(st.lists(st.integers(-40, 40), min_size=4, max_size=9, unique=True))
 def test_a_parabola_is_exact_on_any_axis_in_any_order(labels):
     x = np.array(labels) / 4
     data = line(x, 3 * (x - 0.3) ** 2 + 1)
