@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import analysis_errors
 import bellman_errors
 import bellman_speed
 import duopoly_errors
@@ -170,6 +171,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
     for each in (
         *_ENGINE,
         *scaling.BENCHMARKS,
+        *analysis_errors.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
         *rd_control_speed.BENCHMARKS,
         *rd_control_errors.BENCHMARKS,

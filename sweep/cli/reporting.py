@@ -73,7 +73,7 @@ def export(
     ] = None,
 ) -> None:
     """Write a store, or a slice of it, for Stata, R or a spreadsheet."""
-    from sweep.analysis.quantities import in_words, not_ok
+    from sweep.analysis.statuses import in_words, not_ok
     from sweep.exporting.destination import whole_file
 
     with whole_file(out) as partial:

@@ -85,6 +85,7 @@ def plan(
     format: options.FormatOption = Format.table,
 ) -> None:
     """Check a spec, and estimate its time and disk by solving a few points."""
+    from sweep.plan.unused import unused_in
     from sweep.studies import summary
     from sweep.studies.estimating import estimate
     from sweep.studies.preparation import prepared
@@ -114,6 +115,8 @@ def plan(
     print_table(columns, rows, format)
     if format is Format.table:
         print_text(f"\n{summary.forecast(cost, size, busy)}")
+        for note in unused_in(ready.study):
+            print_text(note)
 
 
 def _as_typed(path: "Location") -> str:

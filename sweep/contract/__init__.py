@@ -4,6 +4,7 @@ Importing this package imports no third-party library.
 """
 
 from sweep.contract.declaration import (
+    Conditional,
     Declaration,
     Output,
     Parameter,
@@ -15,6 +16,7 @@ from sweep.contract.status import FAILURES, Flagged, Invalid, NotConverged, Stat
 
 __all__ = [
     "FAILURES",
+    "Conditional",
     "Declaration",
     "Flagged",
     "Invalid",

@@ -10,6 +10,7 @@ import xarray as xr
 from zarr.storage import FsspecStore, LocalStore
 
 from sweep.errors import StoreError
+from sweep.store.annotation import annotated
 from sweep.store.arrays import Damaged, checked
 from sweep.store.places import Location
 from sweep.store.store import METADATA, PRIVATE, Store, read_json, steadily
@@ -100,7 +101,7 @@ def _as_dataset(store: Store, load_if_small: bool) -> xr.Dataset:
             dataset.load()
     order = [name for name in store.arrays if name in dataset.variables]
     order += [str(name) for name in dataset.variables if name not in order]
-    return dataset[order]
+    return annotated(dataset[order], store)
 
 
 def is_small(store: Store) -> bool:
