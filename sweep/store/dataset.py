@@ -13,6 +13,7 @@ from zarr.storage import FsspecStore, LocalStore
 
 from sweep import collector
 from sweep.errors import StoreError
+from sweep.store.annotation import annotated
 from sweep.store.arrays import Damaged, checked
 from sweep.store.calendars import time_kind
 from sweep.store.metadata import CHECKSUM, members_of, part_of
@@ -136,7 +137,7 @@ def _as_dataset(store: Store, load_if_small: bool) -> xr.Dataset:
         for name in renamed:
             dataset.variables[name].attrs.pop(ORIGINAL_NAME, None)
     order = dict.fromkeys([*store.arrays, *map(str, dataset.variables)])
-    return dataset.set_coords(list(store.coordinates))[list(order)]
+    return annotated(dataset.set_coords(list(store.coordinates))[list(order)], store)
 
 
 def is_small(store: Store) -> bool:
