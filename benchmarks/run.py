@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import analysis_errors
 import bellman_errors
 import bellman_speed
 import design_costs
@@ -21,6 +22,7 @@ import duopoly_speed
 import investment_brentq
 import maintenance_speed
 import numpy as np
+import outputs
 import rd_control_errors
 import rd_control_speed
 import scaling
@@ -172,6 +174,8 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *_ENGINE,
         *scaling.BENCHMARKS,
         *design_costs.BENCHMARKS,
+        *outputs.BENCHMARKS,
+        *analysis_errors.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
         *rd_control_speed.BENCHMARKS,
         *rd_control_errors.BENCHMARKS,

@@ -18,6 +18,7 @@ from sweep.contract import Status
 from sweep.errors import needing
 from sweep.execute.signals import Signalled, StopRequests
 from sweep.exporting.shielding import ShieldedFile
+from sweep.names import without_slashes
 from sweep.plan.design import Array
 from sweep.store.arrays import blank_value
 
@@ -31,6 +32,8 @@ _NUL, _VISIBLE_NUL = "\0", "␀"
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    names = {str(name) for name in (*dataset.variables, *dataset.dims)}
+    dataset = dataset.rename({name: without_slashes(name) for name in names if "/" in name})
     # Neither a full disk nor a signal may raise inside HDF5, so both are looked for between blocks.
     with open(path, "w+b", buffering=0) as raw, StopRequests() as stop:
         stream, stop.deferred = ShieldedFile(raw.fileno()), True

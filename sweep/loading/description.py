@@ -38,6 +38,7 @@ class Description:
     annotated_as_whole: frozenset[str] = frozenset()
     hints: Mapping[str, Hint] = dataclasses.field(default_factory=dict)
     words: frozenset[str] = frozenset()  # Texts that its code looks for.
+    is_program: bool = False
 
     @functools.cached_property
     def declared(self) -> dict[str, Parameter]:

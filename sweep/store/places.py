@@ -60,6 +60,10 @@ class ObjectPath:
         with contextlib.suppress(FileNotFoundError):
             self._ask("rm_file")
 
+    def version(self) -> str:
+        """It changes whenever the object is replaced, and costs no download."""
+        return repr(self._ask("info"))
+
     def copy_to(self, target: "ObjectPath") -> None:
         self._ask("cp_file", target.url)
 
@@ -136,6 +140,12 @@ def names_in(folder: Location) -> list[str]:
 
 def remove_tree(folder: Location) -> None:
     if isinstance(folder, Path):
+        shutil.rmtree(folder, ignore_errors=True)
+        for left, _, _ in (
+            () if folder.is_symlink() else os.walk(folder)
+        ):  # Read-only folders can't be emptied.
+            with contextlib.suppress(OSError):
+                os.chmod(left, 0o700)
         shutil.rmtree(folder, ignore_errors=True)
     else:
         for_each(lambda name: (folder / name).unlink(), folder.descendants(), folder)
