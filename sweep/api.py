@@ -55,7 +55,7 @@ def run(
         from sweep.execute.signals import Signalled
         from sweep.spec.reading import from_call
         from sweep.store.opening import Intent
-        from sweep.store.places import located
+        from sweep.store.places import local_path, located
         from sweep.studies import summary
         from sweep.studies.resources import requested
         from sweep.studies.running import run_study
@@ -71,7 +71,7 @@ def run(
         given = from_call(spec, keys, set or {})
         intent = Intent(overwrite, retry_failed, accept_changed_code, durable=out is not None)
         scratch = tempfile.mkdtemp(prefix="sweep-") if out is None else ""
-        path = Path(scratch, "sweep.zarr") if out is None else located(out)
+        path = local_path(scratch, "sweep.zarr") if out is None else located(out)
         try:
             finished = run_study(given, path, intent, resources, progress, process)
         except BaseException as error:

@@ -31,6 +31,13 @@ def plain_labels(labels: Array) -> list[Any]:
     return list(map(plain_label, flat)) if labels.dtype.kind in "mM" else flat.tolist()
 
 
+def as_texts(times: Array) -> Array:
+    """Of dates, durations or other values. NumPy's own text for a long duration is cut short."""
+    if times.dtype.kind == "m":
+        return np.array(plain_labels(times)).reshape(times.shape)
+    return times.astype(str)
+
+
 def as_time(value: Any, kind: str) -> Any:
     """A date, for NumPy's kind "M", or a duration, for "m"; None if `value` is not one."""
     if isinstance(value, (str, *_TIMES)):

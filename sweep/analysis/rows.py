@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.labels import as_texts
 from sweep.contract import Status
 from sweep.plan.design import Array
 from sweep.plan.tiling import Tiling
@@ -142,7 +143,7 @@ class Rows:
         for block in self.blocks(_ROWS_LISTED):
             cells = []
             for field, values in zip(self.fields, block.values, strict=True):
-                values = block.spread(values.astype(str) if values.dtype.kind in "mM" else values)
+                values = block.spread(as_texts(values) if values.dtype.kind in "mM" else values)
                 if field.is_output:
                     values = np.where(block.spread(block.is_ok), values, np.array(None))
                 cells.append((STATUS_NAMES[values] if field.name == "status" else values).tolist())

@@ -19,6 +19,7 @@ from sweep.cli import (
 )
 from sweep.cli.exits import REFUSED, STOPPED
 from sweep.errors import Refused, Stopped
+from sweep.streams import fill_missing_streams
 from sweep.version import __version__
 
 app = typer.Typer(
@@ -68,7 +69,17 @@ for _command in (
 app.command(hidden=True)(submitting.job)
 
 
+def _leave_an_ascii_locale() -> None:
+    """Names such as σ come in as arguments, and go out as text. Only a new start changes this."""
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(
+            sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"PYTHONUTF8": "1"}
+        )
+
+
 def main() -> None:
+    _leave_an_ascii_locale()
+    fill_missing_streams()
     streams: tuple[Any, Any] = sys.stdout, sys.stderr
     for stream in streams:
         stream.reconfigure(errors="backslashreplace")  # A job's locale may have no σ.

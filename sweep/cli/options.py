@@ -30,7 +30,7 @@ AcceptChangedCode = Annotated[
     bool,
     typer.Option(
         "--accept-changed-code",
-        help="Keep the ok points though the solver's code has changed, and solve the others.",
+        help="Keep the ok points though the solver's code or inputs changed, and solve the others.",
     ),
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print it.")]

@@ -95,7 +95,7 @@ class _QueueJobs:
         for key, text in credentials.items():
             self._keys[key] = file = self._private / f"{key}.pem"
             file.touch(mode=0o600)
-            file.write_text(text)
+            file.write_bytes(text.encode(errors="surrogateescape"))
 
     def log(self, name: str) -> Path:
         return self._logs / f"{name}.log"

@@ -1,9 +1,10 @@
 """A batch is the unit of work. These are all that pass between the driver and a worker."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sweep.contract import Status
+from sweep.loading.inputs import Input, Kind
 from sweep.loading.origin import Origin
 from sweep.plan.design import Points
 from sweep.plan.lines import Lead
@@ -50,7 +51,13 @@ class Outcome:
     seconds: float = 0.0
     width: int = 1  # How many points the solver would like in one call.
     late_code: Mapping[str, str] = field(default_factory=dict)  # Digests, by path.
+    inputs: Sequence[Input] = ()
     incident: Incident | None = None
+
+    @property
+    def all_inputs(self) -> list[Input]:
+        code = (Input(Kind.code, path, digest) for path, digest in self.late_code.items())
+        return [*code, *self.inputs]
 
 
 Report = Callable[[Batch, Outcome | BaseException], None]

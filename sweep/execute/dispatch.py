@@ -11,7 +11,7 @@ from sweep.execute.backlog import Backlog
 from sweep.execute.batches import Batch, Outcome
 from sweep.execute.fronts import Fronts, Lines
 from sweep.execute.pace import Pace
-from sweep.execute.progress import Progress
+from sweep.execute.progress import Progress, say
 from sweep.execute.sentry import Sentry
 from sweep.execute.signals import StopRequests
 from sweep.execute.workers import Workers
@@ -95,7 +95,8 @@ class Dispatch:
         self._points_out -= len(batch.points)
         if isinstance(outcome, BaseException):
             raise outcome
-        self._writer.note_code(outcome.late_code)
+        for note in self._writer.note_inputs(outcome.all_inputs):
+            say(note)
         self._pace.observe(outcome, self._workers.slots)
         settled = self._backlog.settle(batch, outcome, self._workers.slots)
         for piece in map(self._writer.add, settled):

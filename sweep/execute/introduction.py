@@ -13,9 +13,9 @@ from typing import Any
 from sweep.errors import SpecError
 from sweep.execute.process import Died, SolverProcess, in_words
 from sweep.execute.progress import say
-from sweep.loading import precision
+from sweep.loading import precision, released
 from sweep.loading.description import Description, name_of
-from sweep.loading.live import of_callable, of_value
+from sweep.loading.live import importable_parts, of_callable, of_value
 from sweep.loading.load import installed_solvers
 from sweep.loading.origin import Origin, Sources, reference_to
 from sweep.loading.pickling import pickled
@@ -84,25 +84,42 @@ def _introduce_live(
     altered = {each: sys.modules[each] for each in live.imports_inside if each in sys.modules}
     content = pickled((function, {}), f"`{name}`", by_value=False)
     origin = Origin(name, folder, content, precision=precision.current())
-    digests = live.digests | {f"the precision of {k}": str(v) for k, v in origin.precision.items()}
+    settings = {f"the precision of {k}": str(v) for k, v in origin.precision.items()}
+    digests = live.digests | settings
+    before = released.of_callable(function, Snapshot({})) | settings
     with contextlib.suppress(SpecError, Died):
         found = _ask(origin, reference, threads, process)
         with contextlib.ExitStack() as unless_alike:
             unless_alike.callback(found.process.close)
             for each in list(altered):
-                if found.process.ask("digest_module", each) == of_value(altered[each]):
+                if found.process.ask("digest_member", each, "") == of_value(altered[each]):
                     del altered[each]
             if found.solver.fingerprint == live.digests and not altered:
                 unless_alike.pop_all()
-                return _with_fingerprint(found, digests)
+                return _with_fingerprint(found, digests, before)
     content = pickled((function, altered), f"`{name}`", by_value=True)
     origin = dataclasses.replace(origin, pickled=content, by_value=True)
     digests |= {f"`{each}`": of_value(module) for each, module in altered.items()}
-    return _with_fingerprint(_ask(origin, reference, threads, SolverProcess(threads)), digests)
+    before |= {f"`{each}`": released.of_value(module) for each, module in altered.items()}
+    found = _ask(origin, reference, threads, SolverProcess(threads))
+    return _with_fingerprint(found, digests, before)
 
 
-def _with_fingerprint(found: Introduction, digests: dict[str, str]) -> Introduction:
-    return dataclasses.replace(found, solver=dataclasses.replace(found.solver, fingerprint=digests))
+def _with_fingerprint(
+    found: Introduction, digests: dict[str, str], before: dict[str, str]
+) -> Introduction:
+    solver = dataclasses.replace(found.solver, fingerprint=digests, released_fingerprint=before)
+    return dataclasses.replace(found, solver=solver)
+
+
+def altered_modules(values: object, process: SolverProcess) -> frozenset[str]:
+    """Those that define a part of `values`, and that are not in memory as they are on disk."""
+    altered = set()
+    for part in importable_parts(values):
+        if part.__module__ not in altered:
+            theirs = process.ask("digest_member", part.__module__, part.__qualname__)
+            altered |= {part.__module__} if theirs != of_value(part) else set()
+    return frozenset(altered)
 
 
 def _ask(

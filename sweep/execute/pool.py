@@ -14,8 +14,10 @@ from sweep.contract import Status
 from sweep.errors import SpecError, Stopped
 from sweep.execute.batches import MISHAPS, Batch, Incident, Job, Outcome
 from sweep.execute.process import Died, SolverProcess, in_words
+from sweep.execute.progress import say
 from sweep.plan.design import Points
 from sweep.plan.pieces import Cause
+from sweep.solve.isolation.leftovers import LONGEST_WAIT
 
 # These may come from a person, a queue or the kernel's memory killer, and prove nothing at once.
 _OUTSIDE_SIGNALS = [
@@ -23,6 +25,7 @@ _OUTSIDE_SIGNALS = [
 ]
 _STRIKES = 3
 _MOST_FAILED_STARTS = 5
+_WAIT_WHEN_STOPPED = 1.0
 
 T = TypeVar("T")
 
@@ -71,14 +74,20 @@ class Pool:
 
     def close(self) -> None:
         with self._guard:
-            self._stopping = True
+            is_stopped, self._stopping = self._stopping or bool(self._busy), True
             for process in self._busy:
                 process.end()
             idle, self._idle = self._idle, []
         for process in idle:
             process.hang_up()
+        # The solver's exit handlers, and work that it left to a pool, get time to finish.
+        end = time.monotonic() + (_WAIT_WHEN_STOPPED if is_stopped else LONGEST_WAIT)
         for process in idle:
-            process.close(patience=1.0 if process.is_prepared else 0.0)
+            is_finishing = process.is_prepared and process.is_alive and not process.marker.call()
+            code = process.end(max(0, end - time.monotonic()) * is_finishing)
+            if is_finishing and not is_stopped and code == -signal.SIGKILL:
+                say("Work that the solver had left running did not finish in time, and was ended.")
+            process.close()
 
     @contextlib.contextmanager
     def _borrowed(self, unused: bool) -> Iterator[SolverProcess | None]:
@@ -128,8 +137,12 @@ class Pool:
             request = "solve", points, batch.seconds, batch.lead
             report, stop, is_spent = process.ask(*request, timeout=self._job.timeout)
             outcome = Outcome(*report)
+            # Hashed here, where the solver's files are, and once for all of its processes.
+            inputs = [each.hashed(self._job.origin.began) for each in outcome.inputs]
+            outcome = dataclasses.replace(outcome, inputs=inputs)
             if is_spent:
-                process.end()
+                process.hang_up()
+                process.end(LONGEST_WAIT)
             if not stop and not process.overdue:
                 return outcome
             process.end()

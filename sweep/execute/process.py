@@ -15,6 +15,7 @@ from typing import Any
 
 from sweep.errors import SpecError
 from sweep.solve.marker import STOP_SIGNAL, Call, Marker
+from sweep.streams import fill_closed_descriptors
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -38,6 +39,9 @@ class Died(Exception):
 
 class SolverProcess:
     def __init__(self, threads: int | None = None) -> None:
+        fill_closed_descriptors()
+        # Standard output is for results. Without a standard error, 2 may be any file's number.
+        log = subprocess.DEVNULL if sys.__stderr__ is None else 2
         self._socket, theirs = socket.socketpair()
         self._stream = self._socket.makefile("rwb")
         self._readable = select.poll()
@@ -49,7 +53,8 @@ class SolverProcess:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOTSTRAP, *map(str, passed), _import_root()],
                 stdin=subprocess.DEVNULL,
-                stdout=2,  # Standard output is for results.
+                stdout=log,
+                stderr=log,
                 pass_fds=passed,
                 env=_environment(threads),
                 start_new_session=True,
@@ -144,9 +149,10 @@ def _import_root() -> str:
 
 def _environment(threads: int | None) -> dict[str, str]:
     """One thread each, unless the spec or the user's environment asks for more."""
+    given = {"PYTHONHASHSEED": "0", **os.environ}  # So a set of words has one order everywhere.
     if threads is None:
-        return dict.fromkeys(THREAD_VARIABLES, "1") | dict(os.environ)
-    return dict(os.environ) | dict.fromkeys(THREAD_VARIABLES, str(threads))
+        return dict.fromkeys(THREAD_VARIABLES, "1") | given
+    return given | dict.fromkeys(THREAD_VARIABLES, str(threads))
 
 
 def in_words(code: int) -> str:

@@ -15,7 +15,14 @@ _FIRST_LINE, _LONGEST_GAP = 2.0, 60.0
 
 def say(message: str) -> None:
     with contextlib.suppress(OSError, ValueError):  # A closed terminal must not cost the run.
-        print(message, file=sys.stderr, flush=True)
+        if sys.stderr is not None:
+            print(message, file=sys.stderr, flush=True)
+
+
+def _has_room_for_a_bar() -> bool:
+    with contextlib.suppress(AttributeError, ValueError):  # There is no stream, or it is closed.
+        return sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__
+    return False
 
 
 def duration(seconds: float) -> str:
@@ -46,7 +53,7 @@ class Progress:
         self._marks = deque([(self._began, self._done)])  # By `_clock`.
         self._bar: Any = None
         self._next_line = self._began + _FIRST_LINE
-        if shown and (sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__):
+        if shown and _has_room_for_a_bar():
             from tqdm import tqdm
 
             self._bar = tqdm(

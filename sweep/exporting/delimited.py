@@ -7,6 +7,7 @@ import numpy as np
 import orjson
 import xarray as xr
 
+from sweep.analysis.labels import as_texts
 from sweep.analysis.rows import STATUS_NAMES, Block, Rows
 from sweep.exporting.cells import cell, quoted
 from sweep.exporting.tidy import tidy_rows
@@ -46,7 +47,7 @@ def _lines(rows: Rows, block: Block) -> bytes:
 
 def _cells(values: Array, write: Callable[[str], bytes]) -> Array:
     if values.dtype.kind not in "biuf":
-        texts = (values if values.dtype == object else values.astype(str)).tolist()
+        texts = (values if values.dtype == object else as_texts(values)).tolist()
         known = {text: write(str(text)) for text in set(texts)}
         return np.fromiter(map(known.__getitem__, texts), object, len(texts))
     # orjson finds the shortest digits that give a float back, ten times as fast as `repr`.

@@ -28,7 +28,8 @@ def labelled(dataset: xr.Dataset) -> xr.Dataset:
 def outputs_in(dataset: xr.Dataset) -> list[str]:
     """Those that have something to draw. An error goes with its output."""
     names = [str(name) for name, each in dataset.data_vars.items() if each.size]
-    return [name for name in names if name not in ("status", *(f"{n}_error" for n in names))]
+    others = {"status", *(f"{name}_error" for name in names)}
+    return [name for name in names if name not in others]
 
 
 def resolved(dataset: xr.Dataset, keys: FigureKeys) -> FigureKeys:

@@ -12,7 +12,6 @@ import xarray as xr
 from sweep.analysis.quantities import UNSOLVED
 from sweep.errors import SpecError
 from sweep.execute.fronts import Lines
-from sweep.execute.progress import say
 from sweep.expressions import ExpressionError
 from sweep.lazily.blocks import Source
 from sweep.lazily.boxes import Box, Cut, points_in
@@ -33,9 +32,7 @@ def lazy_dataset(spec: Spec) -> xr.Dataset:
         study, job = ready.study, ready.job(ready.study)
         found = survey(ready, job)
     design = study.design
-    if "replicate" in design.dims and not study.solver.takes_rng:
-        say("The solver takes no `rng`, so its replicates are not seeded, and may repeat.")
-    model, layout = miniature(ready, spec.as_json(), found.results)
+    model, layout = miniature(ready, spec.as_json(), found.results, found.packages)
     # Not a digest of the study: the data that a solver reads are no part of that.
     name = f"sweep_{os.urandom(12).hex()}"
     labels = {axis.name: axis.columns[axis.name] for axis in design.axes}

@@ -3,7 +3,6 @@
 import dataclasses
 import tempfile
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 import xarray as xr
 
@@ -14,21 +13,26 @@ from sweep.store import provenance
 from sweep.store.admission import Admission
 from sweep.store.creation import create
 from sweep.store.dataset import open_dataset
+from sweep.store.places import local_path
 from sweep.store.schema import Misfit
 from sweep.store.store import LENGTH_OF, is_private
 from sweep.studies.preparation import Prepared
 
 
 def miniature(
-    ready: Prepared, spec_json: str, results: Iterable[Mapping[str, Column]]
+    ready: Prepared,
+    spec_json: str,
+    results: Iterable[Mapping[str, Column]],
+    packages: Mapping[str, str],
 ) -> tuple[xr.Dataset, Layout]:
     """Laid out for `results`. Only its coordinates hold values."""
     design = ready.study.design
     axes = tuple(axis.first_row() for axis in design.axes)
     study = dataclasses.replace(ready.study, design=dataclasses.replace(design, axes=axes))
     attributes = provenance.describe(ready.study, ready.introduction.reference, spec_json)
+    attributes = provenance.with_packages(attributes, packages)
     with tempfile.TemporaryDirectory(prefix="sweep-") as folder:
-        path = Path(folder, "miniature.zarr")
+        path = local_path(folder, "miniature.zarr")
         store = create(path, study, provenance.with_event(attributes, {}, "created"), durable=False)
         admission, misfits = Admission(store, study, store.disk(durable=False)), []
         for columns in results:

@@ -16,6 +16,7 @@ from sweep.execute.pool import Pool
 from sweep.execute.progress import say
 from sweep.lazily.blocks import settled
 from sweep.lazily.graphs import is_quick
+from sweep.loading.inputs import versions_among
 from sweep.plan.design import Array, compact, scattered
 from sweep.plan.pieces import Cause, Column
 from sweep.plan.probing import first_on_their_lines, reaching
@@ -35,6 +36,7 @@ class Survey:
     results: list[Mapping[str, Column]] = field(default_factory=list)
     seconds_per_point: float = 0.0
     late_code: dict[str, str] = field(default_factory=dict)
+    packages: dict[str, str] = field(default_factory=dict)  # Versions.
     layouts: set[Hashable] = field(default_factory=set)  # Of the results, which all differ in it.
     points: list[int] = field(default_factory=list)  # One for each result.
     tried: int = 0
@@ -129,6 +131,7 @@ def _try(pool: Pool, points: Array, retries: int, found: Survey) -> float:
     for pieces, outcome in settled(pool.solve, compact(np.sort(points)), retries):
         seconds += outcome.seconds
         found.late_code |= outcome.late_code
+        found.packages |= versions_among(outcome.inputs)
         for piece in pieces:
             if piece.cause is not None:
                 is_graver = found.cause is None or piece.status > found.cause.status

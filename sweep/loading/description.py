@@ -39,6 +39,8 @@ class Description:
     hints: Mapping[str, Hint] = dataclasses.field(default_factory=dict)
     words: frozenset[str] = frozenset()  # Texts that its code looks for.
     is_program: bool = False
+    # As the first release made it, where that differs. Its stores are known by this.
+    released_fingerprint: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def declared(self) -> dict[str, Parameter]:

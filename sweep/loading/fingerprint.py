@@ -1,24 +1,45 @@
-"""Digests that change when a file's code does, and not when comments or layout do."""
+"""Digests that change when a file's code does, and not with its comments, layout or wording."""
 
 import ast
 import functools
 import hashlib
 from pathlib import Path
 
+from sweep.loading import normalising
 from sweep.loading.sources import Snapshot
-from sweep.loading.statements import without_script_part
+
+_UNPARSABLE = (SyntaxError, ValueError, RecursionError)
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    return long_digest(*parts)[:16]
 
 
-def of_modules(modules: dict[str, str], snapshot: Snapshot) -> dict[str, str]:
-    """A digest for each module, under its file's name, the same on every Python version."""
-    digests = {}
+def long_digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+def of_modules(
+    modules: dict[str, str], snapshot: Snapshot, solver: tuple[str, str] = ("", "")
+) -> dict[str, str]:
+    """A digest for each module, under its file's name, the same on every Python version.
+
+    `solver` has the names of its module and of itself.
+    """
+    texts = {name: snapshot.read(path) for name, path in modules.items() if path.endswith(".py")}
+    keeps_hints, digests = normalising.reads_hints(texts.values()), {}
     for name, path in sorted(modules.items()):
-        content = snapshot.read(path)
-        digests[key(name, path)] = of_source(content) if path.endswith(".py") else digest(content)
+        if name not in texts:
+            digests[key(name, path)] = long_digest(snapshot.read(path))
+            continue
+        try:
+            tree = normalising.normalised(texts[name], keeps_hints)
+            if name == solver[0]:
+                others = [text for other, text in texts.items() if other != name]
+                normalising.without_unused_functions(tree, texts[name], others, solver[1])
+            digests[key(name, path)] = long_digest(syntax(tree))
+        except _UNPARSABLE:
+            digests[key(name, path)] = long_digest(texts[name])
     return digests
 
 
@@ -28,11 +49,13 @@ def key(module: str, path: str) -> str:
 
 
 @functools.lru_cache(256)
-def of_source(text: bytes) -> str:
+def of_source(text: bytes, is_script: bool = False) -> str:
+    """In a script, the part under `if __name__ == "__main__":` counts too."""
     try:
-        return digest(_syntax(without_script_part(ast.parse(text))))
-    except (SyntaxError, ValueError, RecursionError):
-        return digest(text)
+        keeps_hints = is_script or normalising.reads_hints([text])  # They may define its flags.
+        return long_digest(syntax(normalising.normalised(text, keeps_hints, is_script)))
+    except _UNPARSABLE:
+        return long_digest(text)
 
 
 def of_file(path: str) -> str | None:
@@ -43,14 +66,15 @@ def of_file(path: str) -> str | None:
         return None
 
 
-def _syntax(node: object) -> object:
+def syntax(node: object) -> object:
+    """As plain values, and without docstrings."""
     if isinstance(node, list):
-        return [_syntax(item) for item in node if not _is_docstring(item)]
+        return [syntax(item) for item in node if not _is_docstring(item)]
     if isinstance(node, ast.Constant):
         return repr(node.value)
     if isinstance(node, ast.AST):
         # Newer Pythons add fields, which are empty in older code.
-        fields = sorted((k, _syntax(v)) for k, v in ast.iter_fields(node) if v not in (None, []))
+        fields = sorted((k, syntax(v)) for k, v in ast.iter_fields(node) if v not in (None, []))
         return type(node).__name__, fields
     return node
 

@@ -5,9 +5,10 @@ import importlib
 import importlib.util
 import os
 import pickle
+import re
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import Any
 from sweep.errors import SpecError
 from sweep.loading import precision
 from sweep.loading.loaded import Loaded
+from sweep.loading.locality import is_local
 from sweep.loading.origin import Home, Origin
 from sweep.loading.sources import Snapshot
 from sweep.names import Names
@@ -69,11 +71,13 @@ def _import(origin: Origin, snapshot: Snapshot) -> tuple[ModuleType, str, Home |
         return _import_file(home, origin, snapshot), attribute, home
     if not place:
         entry = _entry_point(origin.reference)
+        snapshot.package = entry.module.partition(".")[0]
         return _import_unshadowed(entry.module, origin), entry.attr, None
     if not all(part.isidentifier() for part in place.split(".")):
         raise SpecError(f'solver = "{origin.reference}" must start with a .py file or a module.')
     sys.path.insert(0, str(origin.folder))
     snapshot.settled.add(str(origin.folder))
+    snapshot.package = place.partition(".")[0]
     return _import_unshadowed(place, origin), attribute, None
 
 
@@ -180,4 +184,24 @@ def _import_failure(origin: Origin, error: BaseException) -> str:
         place = f" at {error.filename}, line {error.lineno}"
     elif frames:
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}"
-    return f'importing the solver "{origin.reference}" failed{place}: {said}'
+    hint = misplaced_file_hint(
+        error, [origin.folder, *(Path(each.filename).parent for each in frames)]
+    )
+    return f'importing the solver "{origin.reference}" failed{place}: {said}{hint}'
+
+
+def misplaced_file_hint(error: BaseException, folders: Iterable[Path]) -> str:
+    """A sentence, if a relative path was not found here but is in one of the project's folders."""
+    if not isinstance(error, FileNotFoundError):
+        return ""
+    said = re.search(r"'(.+?)'|(.+) not found", str(error))
+    name = error.filename or (said and (said[1] or said[2]))
+    if not isinstance(name, str | os.PathLike) or os.path.isabs(name):
+        return ""
+    for path in (Path(folder, name).absolute() for folder in folders):
+        if is_local(str(path)) and os.path.exists(path):
+            return (
+                f" A relative path starts from where sweep was started, but there is {path}: "
+                "run from that folder, or build the path from `__file__`."
+            )
+    return ""

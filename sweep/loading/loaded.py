@@ -1,13 +1,15 @@
 """A solver that this process has imported, and what other processes are told of it."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from sweep.contract import declaration_of
-from sweep.loading import fingerprint, live, needs, spares
+from sweep.loading import fingerprint, live, needs, released, spares
 from sweep.loading.description import Description, describe, name_of
 from sweep.loading.locality import file_of, is_local, local_modules
 from sweep.loading.origin import Home, Origin, Sources
@@ -24,6 +26,13 @@ class Loaded:
     snapshot: Snapshot
     home: Home | None = None
 
+    @property
+    def folder(self) -> Path | None:
+        """Of the solver's file, if that is the user's own."""
+        code = getattr(inspect.unwrap(self.function), "__code__", None)
+        file = (self.module.__file__ if self.module else code and code.co_filename) or ""
+        return Path(file).parent if is_local(file) else None
+
     def files_accounted_for(self) -> set[str]:
         """The local files that the fingerprint stands for. Ask before any point is solved."""
         pinned = self.origin.sources.modules
@@ -39,6 +48,7 @@ class Loaded:
         installed = self.module is not None and ":" not in self.origin.reference
         name = self.origin.reference if installed else name_of(self.function)
         version = declaration_of(self.function).version
+        before: dict[str, str] = {}
         if self.module is None:
             digests = live.of_callable(self.function, self.snapshot).digests
         elif installed and version is not None:
@@ -46,11 +56,13 @@ class Loaded:
         else:
             package = self.module.__name__.partition(".")[0]
             modules = self.snapshot.with_imports(self._modules(), package)
-            digests = fingerprint.of_modules(modules, self.snapshot)
-            digests["the function's name"] = self.origin.reference.rpartition(":")[2]
+            names = {"the function's name": (entry := self.origin.reference.rpartition(":")[2])}
             if version is not None:  # For a stated model, it is that of the method.
-                digests[_VERSION] = str(version)
-        return describe(self.function, name, digests)
+                names[_VERSION] = str(version)
+            solver = self.module.__name__ if self.home else "", entry
+            digests = fingerprint.of_modules(modules, self.snapshot, solver) | names
+            before = released.of_modules(modules, self.snapshot) | names
+        return replace(describe(self.function, name, digests), released_fingerprint=before)
 
     def sources(self, solver: Description) -> Sources:
         """Ask after `describe`, which reads them."""

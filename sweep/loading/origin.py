@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,6 +70,7 @@ class Origin:
     caller: Caller = field(default_factory=Caller)
     precision: dict[str, Any] = field(default_factory=dict)
     sources: Sources = field(default_factory=Sources)
+    began: float = field(default_factory=time.time)  # Files changed since may be the solver's own.
 
 
 def reference_to(function: Callable[..., Any]) -> str | None:

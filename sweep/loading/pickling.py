@@ -9,7 +9,7 @@ import marshal
 import random
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -22,11 +22,11 @@ _CACHED = type(functools.cache(int))
 _IS_REENTRANT = {type(threading.Lock()): False, type(threading.RLock()): True}
 
 
-def pickled(value: object, what: str, by_value: bool) -> bytes:
-    """With `by_value`, what comes from local modules is copied and not imported again."""
+def pickled(value: object, what: str, by_value: bool | Collection[str]) -> bytes:
+    """What is from the modules `by_value` (True: all local ones) is copied, and not imported."""
     file = io.BytesIO()
     try:
-        with _local_modules_by_value() if by_value else contextlib.nullcontext():
+        with _local_modules_by_value(None if by_value is True else by_value or ()):
             _Pickler(file).dump(value)
     except Exception as error:
         raise SpecError(
@@ -108,11 +108,11 @@ def _dispatching(registry: dict[type, Callable[..., Any]]) -> object:
 
 
 @contextlib.contextmanager
-def _local_modules_by_value() -> Iterator[None]:
+def _local_modules_by_value(among: Collection[str] | None) -> Iterator[None]:
     registered = cloudpickle.list_registry_pickle_by_value()
     modules: list[ModuleType] = [
         sys.modules[name]
-        for name, path in local_modules().items()
+        for name, path in local_modules(among).items()
         if path.endswith(".py") and name == sys.modules[name].__name__ and name not in registered
     ]
     for module in modules:

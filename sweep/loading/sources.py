@@ -41,6 +41,7 @@ class Snapshot:
         self.served: dict[int, CodeType] = {}
         self.settled: set[str] = set()  # Entries of `sys.path` that `modules` was found under.
         self.home = ""  # The solver's own file, which is served even if it is not local.
+        self.package = ""  # The top-level name that the solver is imported under.
         self._began = time.time()
         paths = [PurePath(path) for path in (*texts, *self._spares)]
         self._folders = {str(folder) for path in paths for folder in path.parents}

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from sweep.loading.description import PREVIOUS, Description
+from sweep.loading.inputs import Context
 from sweep.plan.design import Array, Design
 from sweep.plan.search import Search
 
@@ -25,6 +26,7 @@ class Study:
     common_random: bool = False
     # By path, the files that a submitted job imports in place of those on disk.
     kept_code: Mapping[str, bytes] = field(default_factory=dict, kw_only=True)
+    context: Context = field(default_factory=Context, kw_only=True)
     search: Search | None = None  # With one, `solver` describes the wrapper that searches.
     wrapped: Description | None = None  # The solver inside that wrapper.
     # These three are for the trials of a search.

@@ -44,11 +44,6 @@ def gathered(
         raise SpecError(f"can't read {error.filename}: {error.strerror}.") from None
 
 
-def from_reference(reference: str) -> Program:
-    keys = json.loads(reference)
-    return gathered(**{**keys, "folder": Path(keys["folder"])})
-
-
 def _word(item: Any) -> str:
     if isinstance(item, os.PathLike) or type(item) in (int, float):
         return str(item)

@@ -45,6 +45,13 @@ class Program:
         parts = (part for text in (*texts, *self.templates.values()) for part in text)
         return list(dict.fromkeys(part for part in parts if isinstance(part, Placeholder)))
 
+    @property
+    def texts(self) -> list[str]:
+        """The plain parts of its command and its templates."""
+        texts = [each for each in self.arguments if not isinstance(each, Located)]
+        parts = (part for text in (*texts, *self.templates.values()) for part in text)
+        return [part for part in parts if isinstance(part, str)]
+
     def description(self) -> Description:
         used = (each.name for each in self.placeholders)
         names = {name: None if name == PREVIOUS else Default.required for name in used}

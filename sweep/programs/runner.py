@@ -6,11 +6,13 @@ import os
 import pickle
 import shutil
 import signal
+import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from sweep.loading.inputs import ARGUMENT_EVENT
 from sweep.programs import failures, keeper
 from sweep.programs.failures import NoResult, Tail, Unusable
 from sweep.programs.files import is_inside, option_and_path
@@ -122,8 +124,11 @@ class Runner:
                 command.append(f"{argument.prefix}{self._placing.path(argument.path)}")
             else:
                 command.append(filled(argument, values))
-                if not all(isinstance(part, str) for part in argument):
-                    self._fetch(option_and_path(command[-1])[1], scratch)
+                name = option_and_path(command[-1])[1]
+                if os.path.isabs(name) and os.path.isfile(name):
+                    sys.audit(ARGUMENT_EVENT, name)
+                elif not all(isinstance(part, str) for part in argument):
+                    self._fetch(name, scratch)
         return command
 
     def _fetch(self, name: str, scratch: Path) -> None:
@@ -132,6 +137,7 @@ class Runner:
         is_file = is_inside(name) and os.path.isfile(source)
         if is_file and os.path.normpath(name) != self.program.results and not copy.exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
+            sys.audit(ARGUMENT_EVENT, source)
             shutil.copy(source, copy)
 
     def _run(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.labels import as_texts
 from sweep.analysis.rows import boxes, read
 from sweep.plan.design import Array
 from sweep.report.rendering import clipped
@@ -91,5 +92,5 @@ def _as_text(values: Any) -> Any:
     if np.asarray(values).dtype.kind == "M":
         values = np.datetime_as_string(values, unit="auto")
     elif np.asarray(values).dtype.kind == "m":
-        values = values.astype(str)
+        values = as_texts(values)
     return np.frompyfunc(lambda each: clipped(str(each), LONGEST_LABEL), 1, 1)(values)

@@ -1,47 +1,54 @@
-"""Handing a solver its arguments, so that no call can change those of the next."""
+"""Handing a solver its arguments."""
 
-import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from sweep.loading.pickling import pickled
-from sweep.plan.design import SCALARS, Points
+from sweep.plan.design import Points
 from sweep.plan.lines import Outputs
 from sweep.plan.study import Study
+from sweep.solve.streams import entropies
 
-_LARGEST_COPIED = 2**20
+_AT_ONCE = 64
 
 PreviousAt = Callable[[Points], Iterator[Outputs | None]]
 
 
 def constants(study: Study) -> dict[str, Any]:
     """The arguments that are the same at every point."""
-    given = study.design.values(range(1), study.arguments - study.design.varying)
-    shared = {name: given[name] for name in study.arguments - study.design.varying}
+    names = sorted(study.arguments - study.design.varying)
+    given = study.design.values(range(1), names)
+    shared = {name: given[name] for name in names}
     if study.solver.takes_outputs:
         shared["outputs"] = frozenset(study.declared_outputs)
     return shared | dict(study.states)
 
 
-def copier(value: Any) -> Callable[[Any], Any] | None:
-    """What makes each call its own `value`, or None if they can share it."""
-    if value is None or isinstance(value, (*SCALARS, frozenset)) or callable(value):
-        return None
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        if value.nbytes <= _LARGEST_COPIED:
-            return copy.copy
-        value.flags.writeable = False
-        return None
-    try:
-        is_small = len(pickled(value, "a fixed value", by_value=False)) <= _LARGEST_COPIED
-        chosen = copy.deepcopy if is_small else copy.copy
-        chosen(value)
-    except Exception:  # It holds a lock or the like.
-        return None
-    return chosen
+def varying(study: Study) -> list[str]:
+    """The other arguments, in one order for all processes: `**keywords` would show it."""
+    return sorted(study.arguments & study.design.varying)
+
+
+def values_at(study: Study, values: Mapping[str, Any], rows: Any) -> dict[str, Any]:
+    """These rows of what `Design.values` gives."""
+    return {k: v[rows] if k in study.design.varying else v for k, v in values.items()}
+
+
+class Entropies:
+    """Of some points, by row. They are quick to get in turn, and cost nothing until asked for."""
+
+    def __init__(self, study: Study, values: Mapping[str, Any], count: int) -> None:
+        self._study, self._values, self._count = study, values, count
+        self._rows: Iterator[int] = iter(())
+        self._coming: Iterator[int] = iter(())
+
+    def at(self, row: int) -> int:
+        if next(self._rows, None) != row:
+            stop = min(row + _AT_ONCE, self._count)
+            values = values_at(self._study, self._values, slice(row, stop))
+            self._rows = iter(range(row + 1, stop))
+            self._coming = entropies(self._study, values, stop - row)
+        return next(self._coming)
 
 
 def positional(function: Callable[..., Any], given: Mapping[str, Any]) -> Sequence[str]:

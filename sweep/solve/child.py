@@ -5,7 +5,6 @@ import faulthandler
 import fcntl
 import gc
 import importlib
-import math
 import os
 import pickle
 import select
@@ -16,12 +15,13 @@ import threading
 import time
 import traceback
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 from sweep.contract import declaration_of
 from sweep.errors import SpecError
 from sweep.expressions import ExpressionError
 from sweep.loading.copies import offer_to_spawned
+from sweep.loading.inputs import Input, Kind
 from sweep.loading.live import of_value
 from sweep.loading.load import load
 from sweep.loading.loaded import Loaded
@@ -33,9 +33,15 @@ from sweep.plan.lines import Lead
 from sweep.plan.pieces import Cause
 from sweep.solve import console
 from sweep.solve.failures import Diagnoses
+from sweep.solve.isolation import generators
+from sweep.solve.isolation.settings import Setting, process_settings
 from sweep.solve.marker import STARTED, STOP_SIGNAL, Marker
-from sweep.solve.solving import Solving
+from sweep.solve.solving import Solving, is_program
+from sweep.solve.tracking.tracker import Tracker
 from sweep.solve.watch import Watch
+
+if TYPE_CHECKING:
+    from sweep.programs.runner import Runner
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, STOP_SIGNAL)
 
@@ -44,6 +50,7 @@ class Child:
     loaded: Loaded
     solving: Solving
     _code: CodeWatch
+    _tracker: Tracker
     _has_copies: bool
 
     def __init__(self, channel: int, marker: int) -> None:
@@ -54,7 +61,8 @@ class Child:
         self._pid = os.getpid()
         self._began: float | None = None  # Set while a batch is in hand.
         self._stopped_by = 0
-        self._is_spent = False
+        self._signals: set[int] = set()  # All that this process has had.
+        self._forking = threading.local()
         self._handled: set[int] = set()
         # Python notes each signal in this pipe, whoever handles it.
         self._signal_reader, self._signal_writer = os.pipe()
@@ -67,7 +75,11 @@ class Child:
             signal.signal(number, self._on_signal)
         signal.set_wakeup_fd(self._signal_writer, warn_on_full_buffer=False)
         faulthandler.register(STOP_SIGNAL, self._marker.descriptor, False, chain=True)
-        os.register_at_fork(after_in_child=self._on_fork)
+        os.register_at_fork(
+            before=self._hold_signals,
+            after_in_parent=self._release_signals,
+            after_in_child=self._on_fork,
+        )
         while True:
             try:
                 request, *details = pickle.load(self._stream)
@@ -82,13 +94,24 @@ class Child:
         sources = origin.sources
         snapshot = Snapshot(sources.texts, sources.modules, sources.spares)
         self._code = CodeWatch(snapshot)
+        folders = (str(origin.folder), origin.caller.working_folder)
+        self._tracker = Tracker(origin.began, folders, lambda: snapshot.package)
+        self._tracker.install()
+        generators.seed_for_import()
         self.loaded = load(origin, snapshot)
-        self._code.ignore(self.loaded.files_accounted_for())
+        self._code.ignore(accounted_for := self.loaded.files_accounted_for())
+        self._watch.folders = [origin.folder, *filter(None, [self.loaded.folder])]
+        self._tracker.follow_module(self.loaded.folder, accounted_for)
+        if is_program(self.loaded.function):
+            program = cast("Runner", self.loaded.function).program
+            self._tracker.follow_program(program.files, program.texts)
         self._has_copies = offer_to_spawned(sources.spares | sources.texts)
 
-    def digest_module(self, name: str) -> str | None:
+    def digest_member(self, module: str, name: str) -> str | None:
+        """Of the whole module, if `name` is empty."""
         try:
-            return of_value(importlib.import_module(name))
+            found = importlib.import_module(module)
+            return of_value(getattr(found, name) if name else found)
         except Exception:
             return None
 
@@ -101,29 +124,34 @@ class Child:
         digests = self.loaded.describe().fingerprint
         return {**digests, **self.loaded.installed_code(digests)}, self.loaded.lacking()
 
-    def prepare(self, study: bytes, timeout: float | None) -> None:
+    def prepare(self, content: bytes, timeout: float | None) -> None:
         function = self.loaded.function
         try:
-            self.solving = Solving(function, pickle.loads(study), self._watch, timeout)
+            study = pickle.loads(content)
+            self.solving = Solving(function, study, self._watch, timeout)
             if prepare := declaration_of(function).prepare:
                 prepare()
         except BaseException:
             raise SpecError(f"preparing the solver failed:\n{traceback.format_exc()}") from None
+        # An alarm that has gone off leaves no other trace.
+        signals = Setting("signals", self._has_had_signals, lambda _: None)
+        settings = [] if is_program(function) else [*process_settings(), signals]
+        self._watch.guard.take_charge(
+            function, study.design.fixed, settings, self._marker.cells, timeout
+        )
         gc.freeze()  # What is imported stays, so the collector need not walk it again and again.
 
     def solve(self, points: Points, seconds: float, lead: Lead | None) -> Any:
         """Starts no call after `seconds`, so that little finished work is held back."""
         self._began = time.monotonic()
         self._watch.deadline = self._began + seconds
-        diagnoses = Diagnoses()
+        diagnoses = Diagnoses(self._watch.folders)
 
         def diagnose(error: BaseException) -> Cause:
-            sys.stdout, sys.stderr = streams  # It may have failed with them redirected.
-            if isinstance(error, MemoryError):  # What it still holds could fail the next point.
-                self._watch.deadline, self._is_spent = -math.inf, True
+            self._watch.guard.note_failure(error)
             return diagnoses(error)
 
-        streams, self._watch.diagnose = (sys.stdout, sys.stderr), diagnose
+        self._watch.diagnose = diagnose
         self.solving.solve(points, lead)
         return self._report()
 
@@ -136,16 +164,24 @@ class Child:
         except SpecError as error:
             return error
         seconds = time.monotonic() - (self._began or 0)
-        outcome = pieces, seconds, self.solving.calls.width, self._code.unlisted()
-        return outcome, self._stopped_by, self._is_spent
+        inputs = self._tracker.inputs(" ".join(each.cause.message for each in pieces if each.cause))
+        if self._watch.guard.has_drawn:
+            inputs.append(Input(Kind.seed, "", "used"))
+        outcome = pieces, seconds, self.solving.calls.width, self._code.unlisted(), inputs
+        return outcome, self._stopped_by, self._watch.guard.is_spent
 
     def _taken_by_the_solver(self) -> int:
         """A request to stop that went to a handler other than ours, or 0."""
-        with contextlib.suppress(BlockingIOError):
-            for number in os.read(self._signal_reader, 2**16):
-                if number in _STOP_SIGNALS and number not in self._handled:
-                    return number
-        return 0
+        self._has_had_signals()
+        return min(self._signals.intersection(_STOP_SIGNALS) - self._handled, default=0)
+
+    def _has_had_signals(self) -> bool:
+        """Since this was last asked."""
+        try:
+            self._signals.update(os.read(self._signal_reader, 2**16))
+        except OSError:
+            return False
+        return True
 
     def _reply(self, answer: Any) -> None:
         if os.getpid() != self._pid:  # The solver forked, and its copy came back here.
@@ -164,21 +200,31 @@ class Child:
         self._handled.add(number)
         if self._stopped_by:
             return
-        self._stopped_by, self._watch.deadline = number, -math.inf
+        self._stopped_by = number
+        self._watch.halt()
         if self._began is None:
             self._exit(128 + number)
         if self._marker.cells[STARTED]:
             self._reply(self._report())
 
+    def _hold_signals(self) -> None:
+        """A signal to a forked child that still had our handlers would be taken for our own."""
+        self._forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+
+    def _release_signals(self) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self._forking.mask)
+
     def _on_fork(self) -> None:
-        self._watch.deadline = -math.inf
+        self._watch.halt()
         with contextlib.suppress(OSError, ValueError):
             faulthandler.disable()
             faulthandler.unregister(STOP_SIGNAL)
             signal.set_wakeup_fd(-1)
             for number in _STOP_SIGNALS:
-                signal.signal(number, signal.SIG_DFL)
+                if signal.getsignal(number) == self._on_signal:
+                    signal.signal(number, signal.SIG_DFL)
             os.close(self._socket.detach())
+        self._release_signals()
 
     def _exit(self, code: int) -> NoReturn:
         for stream in (sys.stdout, sys.stderr):

@@ -1,5 +1,6 @@
 """Results as columns of their stored type, with their dimensions named. Nothing is rounded."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
@@ -184,6 +185,9 @@ def _check_echo(study: Study, points: Points, name: str, data: Array) -> None:
         study.states[name] if name in study.states else study.design.values(points, [name])[name]
     )
     per_point = name in study.design.varying
+    if per_point and given.dtype == object and data.ndim > 1:  # Lists on an axis.
+        with contextlib.suppress(ValueError):
+            given = np.array(given.tolist())
     if data.shape[1:] != np.shape(given)[per_point:] or not np.all(
         (data == given) | ((data != data) & (given != given))
     ):

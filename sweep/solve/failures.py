@@ -2,10 +2,12 @@
 
 import os
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 
 from sweep.contract import Invalid, NotConverged, Status
 from sweep.errors import Misstated
+from sweep.loading.load import misplaced_file_hint
 from sweep.plan.pieces import Cause
 from sweep.programs.failures import Failed, Unusable
 from sweep.solve.results import Unstorable
@@ -17,7 +19,9 @@ _MOST_VARIANTS = 10
 class Diagnoses:
     """Formats a traceback once for each cause, for that costs more than most points do."""
 
-    def __init__(self) -> None:
+    def __init__(self, folders: Sequence[Path] = ()) -> None:
+        """`folders` are the project's."""
+        self._folders = folders
         self._known: dict[str, dict[str, Cause]] = {}
 
     def __call__(self, error: BaseException) -> Cause:
@@ -35,6 +39,7 @@ class Diagnoses:
             message = f"SystemExit: the solver called sys.exit({said})"
         else:
             message = f"{kind}: {said}" if said else kind
+            message += misplaced_file_hint(error, self._folders)
         first = error.__traceback__
         while first and first.tb_frame.f_code.co_filename.startswith(_ENGINE):
             first = first.tb_next

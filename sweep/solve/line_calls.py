@@ -1,6 +1,5 @@
 """Calling a solver along lines, each point after the one before it."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,6 +12,7 @@ from sweep.plan.design import Array, Points, compact, indices
 from sweep.plan.lines import Lead, Outputs, latest, outputs_in, own_copy
 from sweep.plan.pieces import Column, Piece
 from sweep.plan.study import Study
+from sweep.solve.arguments import values_at
 from sweep.solve.batch_calls import BatchCalls
 from sweep.solve.point_calls import PointCalls
 from sweep.solve.watch import Watch
@@ -45,11 +45,10 @@ class LineCalls:
         self._halted: set[int] = set()
 
     def solve(self, points: Points, values: Mapping[str, Any]) -> None:
-        varying = self._study.design.varying
         for step, rows in self._steps(indices(points)):
-            self._calls.solve(step, {k: v[rows] if k in varying else v for k, v in values.items()})
+            self._calls.solve(step, values_at(self._study, values, rows))
             self._take_in(self._calls.harvest())
-            if time.monotonic() > self._watch.deadline:
+            if self._watch.is_over():
                 return
 
     def harvest(self) -> list[Piece]:

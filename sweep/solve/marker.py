@@ -24,7 +24,7 @@ class Marker:
 
     def __init__(self, descriptor: int | None = None) -> None:
         if descriptor is None:
-            descriptor = _anonymous_file()
+            descriptor = anonymous_file()
             os.write(descriptor, bytes(_BYTES))
         self.descriptor = descriptor
         self._memory = mmap.mmap(descriptor, _BYTES)
@@ -54,7 +54,7 @@ def leave_note(cells: Any, text: str) -> None:
         cells.cast("B")[_NOTE : _NOTE + len(note)] = note
 
 
-def _anonymous_file() -> int:
+def anonymous_file() -> int:
     if hasattr(os, "memfd_create"):  # It needs no room on a disk.
         return os.memfd_create("sweep")
     with tempfile.TemporaryFile() as file:

@@ -1,7 +1,9 @@
 """Calling a plain solver, a point at a time."""
 
+import contextlib
 import functools
 import itertools
+import operator
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -9,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sweep.expressions.objects import holds_objects
 from sweep.loading.description import PREVIOUS
 from sweep.plan.design import Points, subset
 from sweep.plan.pieces import Cause, Piece
@@ -34,21 +37,38 @@ class PointCalls:
         self._previous = previous
         self._by_keyword: Callable[..., Any] | None = None
         self._flatten = Flattener(study)
-        self._constants = arguments.constants(study)
-        self._copiers = {name: arguments.copier(each) for name, each in self._constants.items()}
         self._points: Points = range(0)
         self._records: list[Any] = []
+        self._checked = 0  # How many of the records the guard has passed.
+
+    @functools.cached_property
+    def _constants(self) -> dict[str, Any]:
+        return arguments.constants(self._study)
 
     def solve(self, points: Points, values: Mapping[str, Any]) -> None:
-        call, rows = self._bound(points, values)
-        self._points, self._records = points, []
-        watch, keep, flatten = self._watch, self._records.append, self._flatten
+        self._points, self._records, self._checked = points, [], 0
+        while not self._solve_unchecked(values) and not self._watch.is_over():
+            del self._records[self._checked :]
+        self._watch.cells[STARTED] = 0
+
+    def _solve_unchecked(self, values: Mapping[str, Any]) -> bool:
+        """False if it ended because the results since the last check were discarded."""
+        watch, guard, records = self._watch, self._watch.guard, self._records
+        points = self._points[len(records) :]
+        call, rows = self._bound(values, slice(len(records), None), self._points)
+        keep, flatten = records.append, self._flatten
         cells, clock, immutable = watch.cells, time.monotonic, IMMUTABLE.issuperset
         numbers = points if isinstance(points, range) else points.tolist()
-        now = clock()
+        entropies = arguments.Entropies(self._study, values, len(self._points))
+
+        def entropy() -> int:
+            return entropies.at(len(records))
+
+        guard.before(entropy)
+        guard.due = min(guard.due, watch.deadline)
+        cells[STARTED] = clock()  # It serves for all calls until the next check, which is soon.
         # All that a microsecond solver costs is in this loop.
         for point, row in zip(numbers, rows, strict=False):
-            cells[STARTED] = now
             cells[FIRST] = point
             try:
                 result = call(*row)
@@ -61,14 +81,31 @@ class PointCalls:
                     keep(flatten(result))
             except BaseException as error:
                 keep(watch.diagnose(error))
-            now = clock()
-            if now > watch.deadline:
-                break
-        cells[STARTED] = 0
+            if clock() > guard.due:
+                is_last = len(records) == len(self._points) or watch.is_over()
+                stands = self._check(values, is_last)
+                if is_last or stands is False or (stands and watch.is_over()):
+                    return bool(stands)
+                guard.before(entropy)
+                cells[STARTED] = clock()
+        return bool(self._check(values, is_last=True))
+
+    def _check(self, values: Mapping[str, Any], is_last: bool) -> bool | None:
+        unchecked, points = slice(self._checked, len(self._records)), self._points
+
+        def repeat() -> None:
+            call, rows = self._bound(values, unchecked, points)
+            for row in itertools.islice(rows, unchecked.stop - unchecked.start):
+                with contextlib.suppress(BaseException):
+                    call(*row)
+
+        stands = self._watch.guard.after(unchecked.stop - unchecked.start, repeat, is_last)
+        self._checked = unchecked.stop if stands else self._checked
+        return stands
 
     def harvest(self) -> list[Piece]:
         """The points finished since the last harvest. A signal handler may call it mid-solve."""
-        records, self._records = self._records, []
+        records, self._records, self._checked = self._records[: self._checked], [], 0
         points = self._points[: len(records)]
         kinds = set(map(type, records))
         if piece := self._at_once(points, records, kinds):
@@ -110,16 +147,21 @@ class PointCalls:
         return {self._flatten.sole_name: record} if type(record) in IMMUTABLE else record
 
     def _bound(
-        self, points: Points, values: Mapping[str, Any]
+        self, values: Mapping[str, Any], rows: slice, points: Points
     ) -> tuple[Callable[..., Any], Iterable[tuple[Any, ...]]]:
-        study = self._study
+        """What to call for these rows of `points`, and the arguments for each."""
+        study, copies = self._study, self._watch.guard.copies
+        points, values = points[rows], arguments.values_at(study, values, rows)
         given: dict[str, Iterable[Any]] = {}
         for name, value in self._constants.items():
-            given[name] = itertools.repeat(value)
-            if copier := self._copiers[name]:
-                given[name] = map(copier, given[name])
-        for name in study.arguments & study.design.varying:
-            given[name] = values[name].tolist()
+            make = copies.copier(value)
+            given[name] = (
+                map(operator.call, itertools.repeat(make)) if make else itertools.repeat(value)
+            )
+        for name in arguments.varying(study):
+            given[name] = column = values[name].tolist()
+            if holds_objects(values[name]):
+                given[name] = map(copies.of, column)
         if study.solver.takes_rng:
             given["rng"] = streams(study, values, len(points))
         if self._previous:
@@ -132,6 +174,5 @@ class PointCalls:
         function = self._by_keyword = self._by_keyword or arguments.by_keyword(
             self._function, given
         )
-        rows = zip(*given.values(), strict=False)
-        keywords = map(dict, map(functools.partial(zip, given), rows))
+        keywords = map(dict, map(functools.partial(zip, given), zip(*given.values(), strict=False)))
         return lambda row: function(**row), zip(keywords)

@@ -56,7 +56,7 @@ class Searches:
                 continue
             # Points that drop out early would make the next group look cheap.
             self._widths.observe(len(group), self._slowest_step * self._steps)
-            if time.monotonic() > self._watch.deadline:
+            if self._watch.is_over():
                 return
 
     def harvest(self) -> list[Piece]:

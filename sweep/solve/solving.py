@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
@@ -16,6 +15,7 @@ from sweep.plan.lines import Lead
 from sweep.plan.pieces import SKIPPED, Cause, Piece
 from sweep.plan.study import Study
 from sweep.plan.wrapping import printed
+from sweep.solve.arguments import values_at
 from sweep.solve.batch_calls import BatchCalls
 from sweep.solve.line_calls import LineCalls
 from sweep.solve.point_calls import PointCalls
@@ -26,6 +26,10 @@ from sweep.solve.widths import WIDEST_CALL
 
 if TYPE_CHECKING:
     from sweep.programs.runner import Runner
+
+
+def is_program(function: Callable[..., Any]) -> bool:
+    return is_instance(function, "sweep.programs.runner", "Runner")
 
 
 class Solving:
@@ -45,7 +49,7 @@ class Solving:
             self.calls = BatchCalls(function, study, watch, longest_call)
         else:
             self.calls = PointCalls(function, study, watch)
-        if is_instance(function, "sweep.programs.runner", "Runner"):
+        if is_program(function):
             runner = cast("Runner", function)
             if study.search is None:
                 runner.attend(study.outputs, watch.set_clock, watch.note)
@@ -55,6 +59,8 @@ class Solving:
     def solve(self, points: Points, lead: Lead | None = None) -> None:
         """Ends early, with some point finished, once the watch's deadline has passed."""
         design = self._study.design
+        if isinstance(design.fixed, dict):
+            self._watch.guard.copies.release(design.fixed)
         if isinstance(self.calls, LineCalls):
             self.calls.follow(lead or Lead())
         for start in range(0, len(points), WIDEST_CALL):
@@ -63,11 +69,11 @@ class Solving:
             live = self._screen(stretch, values)
             if not live.all():
                 stretch = subset(stretch, live)
-                values = {k: v[live] if k in design.varying else v for k, v in values.items()}
+                values = values_at(self._study, values, live)
             if len(stretch):
                 self.calls.solve(stretch, values)
                 self._pieces += self.calls.harvest()
-            if time.monotonic() > self._watch.deadline:
+            if self._watch.is_over():
                 break
 
     def harvest(self) -> list[Piece]:

@@ -15,6 +15,11 @@ from sweep.plan.study import Study
 
 def streams(study: Study, values: Mapping[str, Any], count: int) -> Iterator[Generator]:
     """For `count` points with these values, as `Design.values` gives them."""
+    return (Generator(PCG64(SeedSequence(each))) for each in entropies(study, values, count))
+
+
+def entropies(study: Study, values: Mapping[str, Any], count: int) -> Iterator[int]:
+    """What each point's streams are seeded from."""
     varying = study.design.varying
     axes = (study.searched or study.design).axes
     objects = {name: each for axis in axes for name, each in axis.objects.items()}
@@ -36,8 +41,7 @@ def streams(study: Study, values: Mapping[str, Any], count: int) -> Iterator[Gen
             given = [name for name, value in zip(names, point, strict=True) if value is not None]
             point = [value for value in point if value is not None]
         key = json.dumps([study.seed, _canonical(replicate), given, [*map(_canonical, point)]])
-        entropy = int.from_bytes(hashlib.sha256(key.encode()).digest(), "little")
-        yield Generator(PCG64(SeedSequence(entropy)))
+        yield int.from_bytes(hashlib.sha256(key.encode()).digest(), "little")
 
 
 def _as_label(value: Any, labels: Mapping[int, Any]) -> Any:

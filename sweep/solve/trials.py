@@ -39,8 +39,8 @@ class Trials:
         self._columns[name] = np.array(study.search.between[:1])
         axis = Axis(name, "trials", self._columns)
         self._design = Design((axis,), design.fixed, {**design.derived, **study.search.derived})
-        self._watch = Watch(diagnose=self._diagnose)
-        self._diagnoses = Diagnoses()
+        self._watch = Watch(diagnose=self._diagnose, guard=watch.guard, is_nested=True)
+        self._diagnoses = Diagnoses(watch.folders)
         self._testing = solving_of(of_trials(study, self._design, is_last=False), self._watch)
         self._keeping = None
         if kept_outputs(study):
@@ -75,7 +75,7 @@ class Trials:
         return pieces
 
     def _solved(self, solving: Solves, rows: Array, at: Array) -> list[Piece]:
-        self._columns[self._search.parameter], self._diagnoses = at, Diagnoses()
+        self._columns[self._search.parameter], self._diagnoses = at, Diagnoses(self._outer.folders)
         try:
             solving.solve(rows)
         except ExpressionError as error:  # From a formula, before any call.

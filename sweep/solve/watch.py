@@ -2,12 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from sweep.plan.pieces import Cause
 from sweep.solve.failures import Diagnoses
+from sweep.solve.isolation.guard import Guard
 from sweep.solve.marker import STARTED, leave_note
 
 
@@ -18,6 +20,17 @@ class Watch:
     cells: Any = field(default_factory=lambda: [0.0] * 3)  # A marker's.
     deadline: float = math.inf  # No call starts after it.
     diagnose: Callable[[BaseException], Cause] = field(default_factory=Diagnoses)
+    guard: Guard = field(default_factory=Guard)
+    folders: Sequence[Path] = ()  # The project's.
+    is_nested: bool = False  # Its calls are parts of another, which can't be left half done.
+
+    def is_over(self) -> bool:
+        """Whether no further call may start."""
+        return time.monotonic() > self.deadline or (self.guard.is_spent and not self.is_nested)
+
+    def halt(self) -> None:
+        self.deadline = -math.inf
+        self.guard.check_next()
 
     def set_clock(self, is_running: bool) -> None:
         """The call under way gets its whole time-out from now; or, for now, is not timed."""

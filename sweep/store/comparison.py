@@ -12,7 +12,7 @@ from sweep.contract import Status
 from sweep.plan.design import Design
 from sweep.plan.search import WRITTEN
 from sweep.plan.study import Study, is_among
-from sweep.store.late_code import changed_files
+from sweep.store.freshness import Freshness
 from sweep.store.matching import Matching, match, with_stored_labels
 from sweep.store.record import Record
 from sweep.store.store import Store
@@ -23,20 +23,23 @@ from sweep.store.variables import CHUNK_POINTS
 @dataclass(frozen=True)
 class Comparison:
     study: Study  # With the store's labels for those within rounding of them.
-    changed_code: list[str]
+    changed_code: list[str]  # Or changed inputs: the user may know that results are the same.
     conflicts: list[str]  # Changes that would mix or drop results.
     matching: Matching | None = None  # None if only the code can differ.
     asks_for_more: bool = False  # Outputs or states that the stored points lack.
 
 
 def compare(store: Store, study: Study) -> Comparison:
-    old, new = store.record, Record.of(study)
-    code = [*_code_changes(old, new), *changed_files(store, study.kept_code)]
+    old, new = store.record.with_current_digests(study), Record.of(study)
+    freshness = Freshness(store.path, study)
+    code = [*_code_changes(old, new), *freshness.changes(store.dependencies)]
+    if reseeded := [] if old.randomness else list(freshness.conflicts(store.dependencies)):
+        return Comparison(study, code, reseeded)
     if _is_same_but_for_code(old, new):
         return Comparison(study, code, [])
     if changes := [*_search_changes(old.locate, new.locate), *_continuation_changes(old, new)]:
         return Comparison(study, code, changes)
-    stored = stored_design(store, study)
+    stored = stored_design(store, old, study)
     study = dataclasses.replace(study, design=with_stored_labels(study.design, stored))
     new = Record.of(study)
     if _is_same_but_for_code(old, new):

@@ -15,6 +15,7 @@ from sweep.plan.study import Study
 from sweep.store.arrays import TEXT, ZarrArray, blank_value
 from sweep.store.calendars import encoded, with_inert_units
 from sweep.store.causes import CauseTable
+from sweep.store.dependencies import Dependencies
 from sweep.store.disk import Disk
 from sweep.store.folders import Folders
 from sweep.store.places import Location
@@ -38,6 +39,7 @@ def create(
     durable: bool,
     shards: int = 1,
     folders: Mapping[str, str] | None = None,
+    dependencies: Dependencies | None = None,
 ) -> Store:
     """With every point pending. No reader may know `path` yet. Names keep their `folders`."""
     sizes = dict(zip(study.design.dims, study.design.shape, strict=True))
@@ -46,7 +48,7 @@ def create(
     status = Variable.laid_out(path / "status", sizes, {}, np.dtype(np.int8), 0, _STATUS, most)
     generation = os.urandom(8).hex()
     store = Store(path, Record.of(study), attributes, {}, {}, status, generation, shards=shards)
-    store.folders = Folders(folders or {})
+    store.folders, store.dependencies = Folders(folders or {}), dependencies or Dependencies()
     disk = store.disk(durable)
     write_coordinates(store, study, disk)
     states = {name: len(values) for name, values in study.states.items()}

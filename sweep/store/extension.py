@@ -23,7 +23,6 @@ def carry_over(old: Store, new: Store, matching: Matching, disk: Disk) -> None:
         new.coordinates[dim] = dataclasses.replace(labels, path=new.place_of(dim))
         new.coordinates[dim].write_whole(labels.read_whole(), disk)
     new.schema = old.schema
-    new.late_code = old.late_code
     new.provisional = (new.provisional - old.outputs.keys()) | old.provisional
     design, sources_of = matching.design, old.results
     for chunk in range(len(new.status.tiling)):

@@ -246,7 +246,7 @@ def _has_changed(old: Any, new: Any, row: int) -> bool:
 def _key(value: Any) -> Any:
     """2 matches 2.0, and NaN itself, but 1 does not match true."""
     if isinstance(value, dict):
-        return tuple(sorted((name, _key(item)) for name, item in value.items()))
+        return tuple((name, _key(item)) for name, item in value.items())
     if isinstance(value, list):
         return ("list", *map(_key, value))
     return (repr(value),) if isinstance(value, bool) or value != value else value

@@ -19,15 +19,17 @@ from sweep.store.calendars import with_given_units
 from sweep.store.causes import CauseTable, grouped
 from sweep.store.comparison import Comparison, compare
 from sweep.store.creation import CHUNKS_PER_SHARD, create, write_coordinates
+from sweep.store.dependencies import Dependencies
 from sweep.store.disk import beside
 from sweep.store.extension import carry_over, lost_results
 from sweep.store.foreign import refuse_if_foreign, rescue_foreign_entries
+from sweep.store.freshness import Freshness
 from sweep.store.leftovers import SUCCESSION, clear_away
 from sweep.store.lines import rewind
 from sweep.store.lock import Lock
 from sweep.store.matching import Matching
 from sweep.store.places import Location
-from sweep.store.provenance import with_event
+from sweep.store.provenance import is_upgrade, with_event
 from sweep.store.record import Record
 from sweep.store.replacement import discard, is_being_replaced, put_in_place, tidy_up
 from sweep.store.replacement import successor_of as successor_of
@@ -107,7 +109,9 @@ class Opener:
             store = Store.open(path)
             comparison = _compared(store, study)
             differs = comparison.changed_code or comparison.conflicts or comparison.matching
-            is_news = any(store.attributes[k] != self.attributes[k] for k in ("versions", "spec"))
+            is_news = store.attributes["spec"] != self.attributes["spec"]
+            is_news |= is_upgrade(store.attributes, self.attributes)
+            is_news |= Freshness(path, study).renewed(store.dependencies) != store.dependencies
             if differs or is_news or store.shards == 1 or not store.is_published():
                 return None
             store.require_every_chunk(self.lock.shard)
@@ -200,9 +204,11 @@ class Opener:
         attributes = with_event(self.attributes, before.attributes if before else {}, event)
         like, folders = (before.path, before.folders.given) if before else (path, {})
         place, durable = beside(path, "new"), self.intent.durable
+        known = source[0].dependencies if source else Dependencies()
         try:
+            dependencies = Freshness(path, study).renewed(known)
             make_private_folder(place, like)
-            new = create(place, study, attributes, durable, self.shards, folders)
+            new = create(place, study, attributes, durable, self.shards, folders, dependencies)
             if source is not None:
                 old, matching, unsettled = source
                 carry_over(old, new, matching, new.disk(self.intent.durable))
@@ -218,7 +224,6 @@ class Opener:
     def _move(
         self, store: Store, study: Study, matching: Matching, code: list[str], event: str
     ) -> Opened:
-        store.late_code = [] if code else store.late_code
         source = store, matching, self._unsettled(code)
         full_event = f"{event}; {_acceptance(store, code)}" if code else event
         new = self._build(store.path, study, store, full_event, source)
@@ -235,14 +240,17 @@ class Opener:
         self._make_pending(store, self._unsettled(code), WHOLE if code else self.lock.shard)
         if store.shards == 1 < self.shards and store.counts()[Status.pending]:
             store.shards = self.shards
-        is_upgraded = store.attributes["versions"] != self.attributes["versions"]
+        is_upgraded = is_upgrade(store.attributes, self.attributes)
         if code:
             event = _acceptance(store, code)
             store.attributes = with_event(self.attributes, store.attributes, event)
-            store.record, store.late_code = Record.of(study), []
         elif is_upgraded and store.counts()[Status.pending]:
             store.attributes = with_event(self.attributes, store.attributes, "resumed")
-        store.attributes |= {key: self.attributes[key] for key in ("solver_reference", "spec")}
+        # The first release's digests give way to today's, which notice more.
+        current = ("solver_reference", "spec", "fingerprint")
+        store.attributes |= {key: self.attributes[key] for key in current}
+        store.record = Record.of(study)
+        store.dependencies = Freshness(store.path, study).renewed(store.dependencies)
         store.publish(disk)
         store.remove_leftovers(disk)
 

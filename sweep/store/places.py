@@ -7,10 +7,11 @@ import itertools
 import os
 import re
 import shutil
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PosixPath
 from typing import Any, TypeVar
 
 from sweep.errors import StoreError, needing
@@ -109,15 +110,27 @@ def _file_system(protocol: str) -> Any:
         return fsspec.filesystem(protocol, use_listings_cache=False)
 
 
+class _AsciiPath(PosixPath):
+    """In an ASCII locale, where Python can't name a file σ: it is named in UTF-8 all the same."""
+
+    def __fspath__(self) -> str:
+        return os.fsdecode(str(self).encode(errors="surrogateescape"))
+
+
+def local_path(*parts: str | os.PathLike[str]) -> Path:
+    """A folder whose entries can have any name."""
+    return (_AsciiPath if sys.getfilesystemencoding() == "ascii" else Path)(*parts)
+
+
 def located(given: str | os.PathLike[str] | ObjectPath) -> Location:
     """A user's name for a store. `Path` turns `s3://` into `s3:/`, so that counts too."""
     text = str(given) if isinstance(given, ObjectPath) else os.fspath(given)
     found = re.match(r"([a-zA-Z][\w+]+):/+(.*)", text, re.DOTALL)
     if not found:
-        return Path(text).expanduser()
+        return local_path(text).expanduser()
     protocol, parts = found[1].lower(), [part for part in found[2].split("/") if part]
     if protocol == "file":
-        return Path("/", *parts)
+        return local_path("/", *parts)
     if protocol not in _PACKAGES:
         raise StoreError(f"{text}: a store is a folder, or starts with s3://, gs:// or az://.")
     if len(parts) < 2 or {".", ".."} & {*parts}:
@@ -127,12 +140,16 @@ def located(given: str | os.PathLike[str] | ObjectPath) -> Location:
 
 def resolved(place: Location) -> Location:
     """The one name that all writers of a store agree on."""
-    return Path(os.path.realpath(place)) if isinstance(place, Path) else place
+    return local_path(os.path.realpath(place)) if isinstance(place, Path) else place
 
 
 def names_in(folder: Location) -> list[str]:
     """Nothing, if it is missing or is no folder."""
     try:
+        if isinstance(folder, _AsciiPath):
+            return [
+                os.fsencode(name).decode(errors="surrogateescape") for name in os.listdir(folder)
+            ]
         return os.listdir(folder) if isinstance(folder, Path) else folder.names()
     except (FileNotFoundError, NotADirectoryError):
         return []

@@ -3,6 +3,7 @@
 import datetime
 import json
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
@@ -32,10 +33,34 @@ def describe(study: Study, reference: str, spec: str) -> dict[str, Any]:
     }
 
 
+def is_upgrade(before: dict[str, Any], attributes: dict[str, Any]) -> bool:
+    """Whether Python, sweep or one of its main packages has another version than `before`."""
+    return not json.loads(attributes["versions"]).items() <= json.loads(before["versions"]).items()
+
+
 def with_event(attributes: dict[str, Any], before: dict[str, Any], event: str) -> dict[str, Any]:
-    """`attributes`, with the history in `before` and one line more."""
+    """`attributes`, with the history and the other packages in `before`, and one line more."""
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-    if before and before["versions"] != attributes["versions"]:
+    if before and is_upgrade(before, attributes):
         event += f"; earlier points were solved with {before['versions']}"
+    versions = json.loads(before.get("versions", "{}")) | json.loads(attributes["versions"])
     lines = [*before.get("history", "").splitlines(), f"{now} {event}"]
-    return {**attributes, "history": "\n".join(lines)}
+    return {**attributes, "versions": json.dumps(versions), "history": "\n".join(lines)}
+
+
+def other_versions(attributes: dict[str, Any], packages: Mapping[str, str]) -> list[str]:
+    """A sentence for each of these that the solver had in another version before."""
+    known = json.loads(attributes["versions"])
+    return [
+        f"The solver now uses {name} {version}; earlier points had {name} {known[name]}."
+        for name, version in packages.items()
+        if name not in _PACKAGES and known.get(name, version) != version
+    ]
+
+
+def with_packages(attributes: dict[str, Any], packages: Mapping[str, str]) -> dict[str, Any]:
+    """With the versions of those that the solver has imported."""
+    for change in other_versions(attributes, packages):
+        attributes = with_event(attributes, attributes, change)
+    added = {name: version for name, version in sorted(packages.items()) if name not in _PACKAGES}
+    return attributes | {"versions": json.dumps(json.loads(attributes["versions"]) | added)}

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sweep.expressions import literals
+from sweep.loading import released
+from sweep.loading.labelled import is_behind_a_file
 from sweep.loading.live import of_value
 from sweep.plan.design import SCALARS, Axis, Design
 from sweep.plan.objects import Objects
@@ -43,11 +45,13 @@ class Record:
         is_declared = solver.declaration.outputs and study.search is None
         named = study.declared_outputs if is_declared else study.outputs
         randomness = {"seed": study.seed, "common_random": study.common_random}
+        known = study.context.digests
+        known |= {name: recorded(each) for name, each in design.fixed.items() if name not in known}
         return cls(
             solver=solver.name,
             fingerprint=dict(solver.fingerprint),
             axes=[_described(axis) for axis in design.axes],
-            fixed={name: recorded(value) for name, value in design.fixed.items()},
+            fixed={name: known[name] for name in design.fixed},
             derived={name: formula.text for name, formula in design.derived.items()},
             where=design.where.text if design.where else None,
             arguments=sorted(study.arguments),
@@ -77,7 +81,26 @@ class Record:
     def digest(self) -> str:
         """Of its text, which tells true from 1, and finds NaN equal to itself."""
         compared = {key: each for key, each in vars(self).items() if key != "literals"}
+        # The order within a fixed dict counts, since a solver may go through it.
+        compared["fixed"] = {name: json.dumps(each) for name, each in self.fixed.items()}
         return hashlib.sha256(json.dumps(compared, sort_keys=True).encode()).hexdigest()[:32]
+
+    def with_current_digests(self, study: Study) -> "Record":
+        """The first release's are replaced by today's, where they stand for what `study` has."""
+        solver, fingerprint, fixed = study.solver, dict(self.fingerprint), dict(self.fixed)
+        before, now = solver.released_fingerprint, solver.fingerprint
+        alike = {part for part in before if before[part] == fingerprint.get(part)}
+        if any(before[part] != now.get(part) for part in alike):
+            fingerprint = {k: v for k, v in fingerprint.items() if k not in alike}
+            fingerprint |= {k: v for k, v in now.items() if k in alike or k not in before}
+        for name, stored in self.fixed.items():
+            if is_opaque(stored) and released.is_released(digest := stored[_OPAQUE]):
+                axes = (axis for axis in study.design.axes if name in axis.objects)
+                values = [study.design.fixed.get(name), *(v for a in axes for v in a.values(name))]
+                # That of an open file was another at every start, so it says nothing.
+                same = (v for v in values if is_behind_a_file(v) or released.of_value(v) == digest)
+                fixed[name] = next(map(recorded, same), stored)
+        return replace(self, fingerprint=fingerprint, fixed=fixed)
 
     def with_identities(self, design: Design) -> Design:
         """The store's `design`, with what is known of the values that its labels stand for."""
@@ -118,7 +141,7 @@ def _described(axis: Axis) -> dict[str, Any]:
 
 def _digest(column: Any) -> str:
     if column.dtype != object:
-        return of_value(column)
+        return released.of_value(column)
     # Stores hold the digest of `repr((json.dumps(labels),))`. It is fed in blocks, to save memory.
     digest = hashlib.sha256(b"('[")
     for start in range(0, len(column), _LABELS_AT_ONCE):

@@ -20,6 +20,7 @@ from sweep.plan.shards import WHOLE, Shard, owner
 from sweep.store.access import Access
 from sweep.store.arrays import MOVED, Damaged, ZarrArray
 from sweep.store.calendars import upgraded
+from sweep.store.dependencies import Dependencies
 from sweep.store.disk import PARTIAL, Disk, beside
 from sweep.store.folders import Folders
 from sweep.store.metadata import (
@@ -73,7 +74,7 @@ class Store:
     outputs: dict[str, Variable]
     status: Variable
     generation: str  # It changes whenever data move.
-    late_code: list[list[str]] = field(default_factory=list)  # Path, relative path, digest.
+    dependencies: Dependencies = field(default_factory=Dependencies)
     shards: int = 1  # How many the chunks were sized for.
     # Outputs that are only declared, or only NaN. A result may yet show another layout.
     provisional: set[str] = field(default_factory=set)
@@ -131,7 +132,8 @@ class Store:
             variables(state["outputs"]),
             Variable(array("status", state["status"]), depth),
         )
-        rest = state["generation"], state["late_code"], state["shards"], {*state["provisional"]}
+        dependencies = Dependencies.from_state(state)
+        rest = state["generation"], dependencies, state["shards"], {*state["provisional"]}
         store = cls(path, record, state["dataset"], coordinates, outputs, status, *rest)
         if record.continue_along is not None:
             store.returned = Variable(array(RETURNED, state["returned"]), depth)
@@ -146,7 +148,7 @@ class Store:
         dims, shape = self.status.array.dims, self.status.array.shape
         members = members_of(read_json(self.path / METADATA))
         is_sound = [
-            state["format"] == FORMAT and self.shards >= 1 and isinstance(self.late_code, list),
+            state["format"] == FORMAT and self.shards >= 1 and isinstance(state["late_code"], list),
             all(isinstance(each, str) for each in (*texts, self.generation)),
             dims == tuple(axis["name"] for axis in self.record.axes),
             all(each.array.shape[: len(shape)] == shape for each in self.results.values()),
@@ -343,7 +345,7 @@ class Store:
             "format": self.format,
             "generation": self.generation,
             "record": self.record.as_json(),
-            "late_code": self.late_code,
+            **self.dependencies.as_state(),
             "shards": self.shards,
             "provisional": sorted(self.provisional),
             "dataset": self.attributes,

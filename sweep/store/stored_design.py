@@ -5,14 +5,15 @@ import numpy as np
 from sweep.plan.design import Array, Axis, Design
 from sweep.plan.study import Study
 from sweep.store.arrays import TEXT, Damaged, ZarrArray
+from sweep.store.record import Record
 from sweep.store.store import Store
 
 
-def stored_design(store: Store, study: Study) -> Design:
+def stored_design(store: Store, record: Record, study: Study) -> Design:
     """With zeros for the columns on which the results of `study` do not depend."""
     given = {name: each for axis in study.design.axes for name, each in axis.columns.items()}
     needed, axes = study.inputs | {"replicate"}, []
-    for entry in store.record.axes:
+    for entry in record.axes:
         columns = {}
         for name in entry["columns"]:
             array = store.coordinates[name]
@@ -21,7 +22,7 @@ def stored_design(store: Store, study: Study) -> Design:
             else:
                 columns[name] = np.broadcast_to(0, array.shape)
         axes.append(Axis(entry["name"], entry["kind"], columns))
-    return store.record.with_identities(Design(tuple(axes), store.record.fixed))
+    return record.with_identities(Design(tuple(axes), record.fixed))
 
 
 def _labels(array: ZarrArray, new: Array) -> Array:

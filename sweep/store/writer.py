@@ -4,24 +4,26 @@ import dataclasses
 import functools
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from sweep.contract import Status
+from sweep.loading.inputs import Input
 from sweep.plan.design import Array, in_words
 from sweep.plan.lines import Outputs
 from sweep.plan.pieces import Cause, Column, Piece
 from sweep.plan.shards import WHOLE
 from sweep.plan.study import Study
 from sweep.plan.tiling import Tiling
-from sweep.store import late_code, lines
+from sweep.store import lines
 from sweep.store.admission import Admission
 from sweep.store.arrays import Damaged
 from sweep.store.causes import CauseTable
 from sweep.store.lock import Lock
 from sweep.store.places import for_each
+from sweep.store.reported import ReportedInputs
 from sweep.store.schema import Misfit
 from sweep.store.store import LENGTH_OF, Store
 from sweep.store.turns import Turns
@@ -43,6 +45,7 @@ class Writer:
         self._disk.guard = lock.check
         self._admission = Admission(store, study, self._disk)
         self._causes = CauseTable(store)
+        self._inputs = ReportedInputs(store, study)
         self._held: list[Piece] = []
         self._held_bytes = 0
         self._hold = _SHORTEST_HOLD
@@ -86,15 +89,9 @@ class Writer:
 
         return self._turns.either(read, read)
 
-    def note_code(self, digests: Mapping[str, str]) -> None:
-        """Before any result of that code is added."""
-
-        def note() -> None:
-            late_code.note(self._store, digests)
-            self._store.publish(self._disk)
-
-        if digests:
-            self._change_unless(lambda: not late_code.unknown(self._store, digests), note)
+    def note_inputs(self, reported: Iterable[Input]) -> list[str]:
+        """Before any result that used them is added. Returns what the user should be told."""
+        return self._inputs.add(reported)
 
     def commit_if_due(self) -> None:
         if self._lock.seems_lost:  # With long points, the next write may be hours away.
@@ -106,10 +103,19 @@ class Writer:
         if not self._held:
             return
         began = time.monotonic()
+        self._save_inputs()
         self._turns.either(self._commit_beside_others, self._commit_alone)
         self._held, self._held_bytes = [], 0
         # On a slow file system, commit less often.
         self._hold = float(np.clip(10 * (time.monotonic() - began), _SHORTEST_HOLD, _LONGEST_HOLD))
+
+    def _save_inputs(self) -> None:
+        def save() -> None:
+            self._inputs.put_in_store()
+            self._store.publish(self._disk)
+
+        self._change_unless(self._inputs.are_in_store, save)
+        self._inputs.settle()
 
     def _change_unless(self, is_needless: Callable[[], bool], change: Callable[[], None]) -> None:
         def look_again() -> bool | None:

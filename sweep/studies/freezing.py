@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pickle
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -45,16 +46,18 @@ class Frozen:
 
     @contextlib.contextmanager
     def thawed(self) -> Iterator[Prepared]:
+        origin = replace(self.origin, began=time.time())
         with contextlib.closing(SolverProcess(self.settings.threads)) as process:
             try:
-                process.ask("load", self.origin)
+                process.ask("load", origin)
                 if self.origin.pickled is None:  # A program checks its own files.
                     self._refuse_if_changed(process.ask("describe")[0])
             except Died:
                 ending = f"{in_words(process.end(1))}.\n{process.marker.stack()}".strip()
                 raise Refused(f"The process that imported the solver {ending}") from None
-            introduction = Introduction(self.solver, self.origin, self.reference, process)
-            study = replace(self.study, kept_code=self.origin.sources.spares)
+            introduction = Introduction(self.solver, origin, self.reference, process)
+            context = replace(self.study.context, began=origin.began, is_submitted=True, digests={})
+            study = replace(self.study, kept_code=self.origin.sources.spares, context=context)
             yield Prepared(study, self.settings, introduction)
 
     def _refuse_if_changed(self, solver: Description) -> None:

@@ -1,14 +1,19 @@
 """From a spec to a checked study, with a process ready to solve it."""
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+import glob
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from sweep.execute.batches import Job
-from sweep.execute.introduction import Introduction, introduce
+from sweep.execute.introduction import Introduction, altered_modules, introduce
 from sweep.execute.process import SolverProcess
+from sweep.loading.inputs import Context, files_matching
 from sweep.loading.load import refuse_while_importing
 from sweep.loading.pickling import pickled
+from sweep.names import Names
 from sweep.plan.study import Study
 from sweep.spec.build import build, refuse_without_solver
 from sweep.spec.faults import Fault, Faults
@@ -22,10 +27,11 @@ class Prepared:
     study: Study
     settings: RunSettings
     introduction: Introduction
+    altered: frozenset[str] = frozenset()  # Modules that values must not be imported from again.
 
     def job(self, study: Study) -> Job:
         origin = self.introduction.origin
-        content = pickled(study, "a fixed value", origin.by_value)
+        content = pickled(study, "a fixed value", origin.by_value or self.altered)
         return Job(origin, content, self.settings.timeout, self.settings.threads)
 
 
@@ -50,7 +56,32 @@ def prepared(spec: Spec, process: SolverProcess | None = None) -> Iterator[Prepa
     if introduction is None:
         refuse_without_solver(spec, keys, faults)
     with contextlib.closing(introduction.process):
-        study = build(spec, keys, introduction.solver, faults)
+        context = context_of(introduction, _declared(keys.inputs, spec.folder, faults))
+        study = replace(build(spec, keys, introduction.solver, faults), context=context)
         if is_command(keys.solver):
             try_placeholders(solver, study, faults)
-        yield Prepared(study, settings, introduction)
+        columns = [each.named for axis in study.design.axes for each in axis.objects.values()]
+        altered = altered_modules((study.design.fixed, columns), introduction.process)
+        yield Prepared(study, settings, introduction, altered)
+
+
+def context_of(introduction: Introduction, declared: Mapping[str, str]) -> Context:
+    origin = introduction.origin
+    file = introduction.reference.rpartition(":")[0]
+    folder = os.path.dirname(file) if file.endswith(".py") else str(origin.folder)
+    return Context(origin.caller.working_folder, folder, origin.began, declared)
+
+
+def _declared(inputs: list[str], folder: Path, faults: Faults) -> dict[str, str]:
+    """The spec's `inputs` as absolute patterns. A name that exists is no pattern."""
+    patterns = {}
+    for written in inputs:
+        name = os.path.expanduser(written)
+        escaped = glob.escape(name) if os.path.exists(folder / name) else name
+        patterns[written] = os.path.normpath(os.path.join(glob.escape(str(folder)), escaped))
+        if not written or "\0" in written or not files_matching(patterns[written]):
+            near = (folder / name).parent
+            beside = sorted(os.listdir(near)) if os.path.isdir(near) else []
+            hint = Names.of(beside).hint(Path(name).name, otherwise=f"Paths start from {folder}.")
+            faults.add(f'inputs has "{written}", which matches no file. {hint}')
+    return patterns

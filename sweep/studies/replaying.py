@@ -19,7 +19,9 @@ from sweep.plan.study import Study
 from sweep.programs.program import Program
 from sweep.programs.runner import Runner
 from sweep.solve.failures import Diagnoses
-from sweep.solve.solving import Solving
+from sweep.solve.isolation import generators
+from sweep.solve.isolation.settings import process_settings
+from sweep.solve.solving import Solving, is_program
 from sweep.solve.watch import Watch
 from sweep.store.store import Store
 from sweep.studies.revisiting import first_batch, solver_for, study_in
@@ -32,6 +34,7 @@ def replay(store: Store, point: int, reference: str | None, debug: bool) -> Piec
     if isinstance(solver, Program):
         with contextlib.closing(Runner(solver)) as runner:
             return _replay(runner, study_in(store, solver.description()), point, lead, debug=False)
+    generators.seed_for_import()
     loaded = load(Origin(solver, folder), Snapshot({}))
     return _replay(loaded.function, study_in(store, loaded.describe()), point, lead, debug)
 
@@ -54,7 +57,10 @@ def _replay(
         faulthandler.enable()
     if prepare := declaration_of(function).prepare:
         prepare()
-    solving = Solving(function, study, Watch(diagnose=diagnose))
+    watch = Watch(diagnose=diagnose)
+    solving = Solving(function, study, watch)
+    settings = [] if is_program(function) else process_settings()
+    watch.guard.take_charge(function, study.design.fixed, settings, watch.cells)
     solving.solve(range(point, point + 1), lead)
     (piece,) = solving.harvest()
     return piece

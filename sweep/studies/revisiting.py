@@ -1,5 +1,6 @@
 """What it takes to solve a store's points again: its solver and its study."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,16 @@ from sweep.plan.lines import Lead
 from sweep.plan.search import Search
 from sweep.plan.study import Study
 from sweep.plan.wrapping import wrapped
-from sweep.programs.gathering import from_reference
+from sweep.programs.gathering import gathered
+from sweep.programs.program import Program
 from sweep.spec.faults import Faults
 from sweep.spec.programs import solver_of
 from sweep.spec.reading import SUFFIXES, from_file
 from sweep.spec.schema import Keys, sound_part
+from sweep.store.freshness import Freshness, randomness_in
 from sweep.store.lines import previous_of
 from sweep.store.store import Store
+from sweep.studies.relocating import places_of
 
 _MOST_IN_A_BATCH = 1024
 
@@ -35,16 +39,31 @@ def solver_for(store: Store, given: str | None) -> tuple[Any, Path]:
         return solver, spec.folder
     reference = given or store.attributes["solver_reference"]
     if not given and reference.startswith("{"):
-        try:
-            return from_reference(reference), Path.cwd()
-        except SpecError as error:
-            raise Refused(f"{error}\nIf it has moved, name its spec with --solver.") from None
+        return _program_of(reference, store), Path.cwd()
+    file, _, function = reference.rpartition(":")
+    if not given and file.endswith(".py"):
+        return f"{next(places_of(file, store), file)}:{function}", Path.cwd()
     if reference:
         return reference, Path.cwd()
     raise Refused(
         f"{store.path} was solved by a function that has no file. "
         "Put it in one, and name it with --solver model.py:function."
     )
+
+
+def _program_of(reference: str, store: Store) -> Program:
+    keys, faults = json.loads(reference), []
+    for folder in (*places_of(keys["folder"], store), Path(keys["folder"])):
+        try:
+            return gathered(**keys | {"folder": folder})
+        except SpecError as error:
+            faults.append(error)
+    raise Refused(f"{faults[-1]}\nIf it has moved, name its spec with --solver.")
+
+
+def say_changed_inputs(store: Store, study: Study) -> None:
+    for change in Freshness(store.path, study).changes(store.dependencies):
+        say(f"Since the store was written, {change}.")
 
 
 def study_in(store: Store, solver: Description) -> Study:
@@ -57,9 +76,10 @@ def study_in(store: Store, solver: Description) -> Study:
             "Call the solver yourself, with the values that `sweep show` gives."
         )
     for part in sorted(record.fingerprint.keys() & solver.fingerprint.keys()):
-        if record.fingerprint[part] != solver.fingerprint[part]:
+        digests = solver.fingerprint[part], solver.released_fingerprint.get(part)
+        if record.fingerprint[part] not in digests:
             say(f"The solver's code has changed since the store was written: {part}.")
-    randomness: Mapping[str, Any] = record.randomness or {}
+    randomness: Mapping[str, Any] = record.randomness or randomness_in(store.dependencies)
     states = {
         name: np.array(values, dtype=object if isinstance(values[0], str) else None)
         for name, values in record.states.items()

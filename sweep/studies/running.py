@@ -20,6 +20,7 @@ from sweep.plan.unused import unused_in
 from sweep.spec.reading import Spec
 from sweep.store import provenance
 from sweep.store.foreign import refuse_if_working_directory
+from sweep.store.freshness import randomness_in
 from sweep.store.lock import Lock
 from sweep.store.opening import Intent, Opened, Opener
 from sweep.store.places import Location, resolved
@@ -29,6 +30,10 @@ from sweep.store.writer import Writer
 from sweep.studies.preparation import Prepared, prepared
 from sweep.studies.resources import Resources
 
+_UNSEEDED = (
+    "The solver takes no `rng` and draws from no global generator, so its replicates are not "
+    "seeded, and may repeat."
+)
 _GO_ON = "Finished points are saved: run the same command again to go on."
 
 
@@ -99,6 +104,8 @@ def run_prepared(
                         cause = Dispatch(study, store, writer, workers, progress, retries).run(stop)
             if before[Status.ok] and shard == WHOLE and (added := store.outputs.keys() - outputs):
                 say(f"The points of earlier runs have no value for {', '.join(sorted(added))}.")
+            if progress.counts[Status.ok] > before[Status.ok] and _has_unseeded_replicates(opened):
+                say(_UNSEEDED)
             left = progress.counts[Status.pending]
             if left and stop.received:
                 points = f"{left:,} point{'s' * (left != 1)}"
@@ -139,13 +146,16 @@ def _opened(
             raise refusal(_unwritable(path, error)) from None
         if opened.note:
             say(opened.note)
-        if "replicate" in study.design.dims and not study.solver.takes_rng:
-            say("The solver takes no `rng`, so its replicates are not seeded, and may repeat.")
         if study.design.continued and not study.takes_previous:
             say("The solver takes no `previous`, so continue_along only sets the order of points.")
         for note in unused_in(study):
             say(note)
         yield opened, lock
+
+
+def _has_unseeded_replicates(opened: Opened) -> bool:
+    is_seeded = opened.study.solver.takes_rng or randomness_in(opened.store.dependencies)
+    return "replicate" in opened.study.design.dims and not is_seeded
 
 
 def _logs_of(store: Location) -> Path:

@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,32 +18,50 @@ from sweep.plan.design import Array, Points, in_words, indices, without
 from sweep.plan.pieces import Piece, is_blank
 from sweep.store.lines import stored_outputs
 from sweep.store.store import Store
-from sweep.studies.revisiting import first_batch, solver_for, study_in
+from sweep.studies.order import agree, explanation
+from sweep.studies.preparation import context_of
+from sweep.studies.revisiting import first_batch, say_changed_inputs, solver_for, study_in
 
-_RELATIVE_TOLERANCE = 1e-9  # Another processor or BLAS may round differently.
+_MOST_GROUPS = 256
 
 
 def spot_check(store: Store, count: int, reference: str | None) -> tuple[int, list[str]]:
-    """How many ok points were solved again, and how any differ from the store."""
-    points: Points = _random_ok_points(store, count)
-    checked = len(points)
+    """How many ok points were solved again, and how any differ from the store.
+
+    They are solved from last to first, so that a result which depends on the order differs.
+    """
+    sample = _random_ok_points(store, count)
     introduction = introduce(*solver_for(store, reference), None, SolverProcess())
-    differences: list[str] = []
+    differences: dict[int, list[str]] = defaultdict(list)
+    first: Piece | None = None
     with contextlib.closing(introduction.process):
         study = study_in(store, introduction.solver)
+        say_changed_inputs(store, replace(study, context=context_of(introduction, {})))
         timeout = (json.loads(store.attributes["spec"]).get("run") or {}).get("timeout")
         job = Job(introduction.origin, pickled(study, "a fixed value", False), timeout)
         with contextlib.closing(Pool(job, 1, introduction.process)) as pool:
-            while len(points):
-                outcome = pool.solve(first_batch(store, indices(points)))
-                pieces = outcome.pieces
-                if outcome.incident and not pieces:
-                    pieces = [Piece(outcome.incident.suspects, cause=outcome.incident.cause)]
-                for piece in pieces:
+            for group in np.array_split(sample, min(_MOST_GROUPS, len(sample) or 1))[::-1]:
+                for piece in _solved(store, pool, group):
                     for point, difference in _differences(store, piece):
-                        differences.append(f"{in_words(study.design.labels(point))}: {difference}")
-                points = without(points, (piece.points for piece in pieces))
-    return checked, differences
+                        differences[point].append(difference)
+                        first = first or piece.part(indices(piece.points) == point)
+    if first is not None and (why := explanation(job, store, first)):
+        differences[int(first.points[0])][0] += f". {why}"
+    return len(sample), [
+        f"{in_words(study.design.labels(point))}: {difference}"
+        for point, found in differences.items()
+        for difference in found
+    ]
+
+
+def _solved(store: Store, pool: Pool, points: Points) -> Iterator[Piece]:
+    while len(points):
+        outcome = pool.solve(first_batch(store, indices(points)))
+        pieces = outcome.pieces
+        if outcome.incident and not pieces:
+            pieces = [Piece(outcome.incident.suspects, cause=outcome.incident.cause)]
+        yield from pieces
+        points = without(points, (piece.points for piece in pieces))
 
 
 def _differences(store: Store, piece: Piece) -> Iterator[tuple[int, str]]:
@@ -60,15 +80,9 @@ def _differences(store: Store, piece: Piece) -> Iterator[tuple[int, str]]:
                 is_blank(is_now) and (was.shape, was.dtype) != (is_now.shape, is_now.dtype)
             ):
                 is_now = np.full_like(was, store.outputs[name].array.fill)
-            if not _agree(np.atleast_1d(was), np.atleast_1d(is_now)):
+            if not agree(np.atleast_1d(was), np.atleast_1d(is_now)):
                 values = "" if was.ndim else f": {was} is stored, and it is now {is_now}"
                 yield point, f"{name} differs{values}"
-
-
-def _agree(stored: Array, fresh: Array) -> bool:
-    if stored.shape != fresh.shape or not {stored.dtype.kind, fresh.dtype.kind} <= {*"fc"}:
-        return bool(np.array_equal(stored, fresh))
-    return bool(np.allclose(stored, fresh, rtol=_RELATIVE_TOLERANCE, atol=0, equal_nan=True))
 
 
 def _random_ok_points(store: Store, count: int) -> Array:

@@ -131,7 +131,7 @@ def test_a_scripts_caches_and_changes_to_local_modules_reach_the_workers(project
 def test_workers_do_not_share_a_copy_of_the_global_random_state():
     from numpy.random import normal
 
-    draws = [sweep.run(lambda: normal())["result"].item() for _ in range(2)]
+    draws = [sweep.run(lambda: normal(), seed=seed)["result"].item() for seed in range(2)]
     assert draws[0] != draws[1]
 
 

@@ -1,0 +1,1 @@
+"""Keeping each point's result independent of the points that its process solved before."""

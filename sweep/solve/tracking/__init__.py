@@ -1,0 +1,1 @@
+"""Noticing, in a solver's process, the files, variables and packages that the solver uses."""

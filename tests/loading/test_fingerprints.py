@@ -1,0 +1,105 @@
+"""Which edits count as a change of code."""
+
+import pytest
+
+from sweep.loading.fingerprint import of_modules
+from sweep.loading.live import of_callable
+from sweep.loading.sources import Snapshot
+
+MODULE = """
+import dataclasses, functools, sweep
+from sweep import Output
+@dataclasses.dataclass
+class Firm:
+    size: float = 1.0
+@functools.singledispatch
+def cost(x): return 0
+@cost.register
+def _(x: int): return 1
+def helper(x): return x + 1
+def plot(ds): return ds.plot()
+@sweep.solver(
+    parameters={"a": sweep.Parameter("a rate", above=0)},
+    outputs={"y": Output("yield")},
+    requires={"a < 9": "too large"},
+)
+def model(a):
+    total = helper(a) + Firm().size + cost(a)
+    return {"y": total}
+"""
+
+
+def of_file(text):
+    return of_modules({"m": "/m.py"}, Snapshot({"/m.py": text.encode()}), ("m", "model"))
+
+
+def of_function(text):
+    cell = {"__name__": "__main__"}
+    exec(text, cell)
+    return of_callable(cell["model"], Snapshot({})).digests
+
+
+@pytest.mark.parametrize("fingerprint", [of_file, of_function])
+@pytest.mark.parametrize(
+    ("old", "new", "matters"),
+    [
+        ('"a rate"', '"the yearly rate", symbol="α", units="1/year"', False),
+        ('"yield"', 'description="crop"', False),
+        ("too large", "it explodes", False),
+        ("above=0)}", "above=0), 'b': sweep.Parameter('unused')}, example={'a': [1]}", False),
+        ("def model(a):", "def model(a: float) -> dict[str, float]:", False),
+        ("def helper(x):", "from typing import Any\ndef helper(x: Any) -> Any:", False),
+        ("total =", "total: float =", False),
+        ("ds.plot()", "ds.plot(color='red')\ndef table(ds): return plot(ds)", False),
+        ("above=0", "above=1", True),
+        ("a < 9", "a < 8", True),
+        ('"yield"', '"yield", dtype="float32"', True),
+        ("x + 1", "x + 2", True),
+        ("x: int", "x: float", True),
+        ("size: float = 1.0", "size = 1.0", True),
+    ],
+)
+def test_only_an_edit_that_can_change_results_counts(fingerprint, old, new, matters):
+    assert MODULE.count(old) == 1
+    assert (fingerprint(MODULE.replace(old, new)) != fingerprint(MODULE)) == matters
+
+
+@pytest.mark.parametrize(
+    ("use", "old", "new"),
+    [
+        ("globals()[name]", "ds.plot()", "0"),
+        ("helper.__annotations__", "helper(x)", "helper(x: int)"),
+    ],
+)
+def test_in_code_that_looks_at_itself_more_counts(use, old, new):
+    text = MODULE.replace("cost(a)", use)
+    assert of_file(text.replace(old, new)) != of_file(text)
+
+
+def test_describing_a_plain_function_is_no_change():
+    plain = "def model(a): return a"
+    declared = f"import sweep\n@sweep.solver(parameters={{'a': sweep.Parameter('rate')}})\n{plain}"
+    assert of_file(declared) == of_file(plain) and of_function(declared) == of_function(plain)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "types.MappingProxyType({'rate': N})",
+        "{'rate': N}.items()",
+        "re.compile('x{N}')",
+        "functools.update_wrapper(functools.partial(pow, exp=N), pow)",
+        "np.frompyfunc(lambda x: N * x, 1, 1)",
+        "[np.sin, np.cos][N]",
+        "dict([('a', 1), ('b', 2)][::[1, -1][N]])",
+        "memoryview(bytes([N]))",
+        "pd.DataFrame({'x': pd.Categorical(['a'], ordered=bool(N))})",
+        "pd.Series([1.0], pd.to_datetime([N]))",
+    ],
+)
+def test_a_global_of_any_kind_counts_by_its_value(value):
+    def digests(number):
+        imports = "import functools, re, types, numpy as np, pandas as pd"
+        return of_function(f"{imports}\nX = {value.replace('N', number)}\ndef model(): return X")
+
+    assert digests("0") == digests("0") != digests("1")
