@@ -20,6 +20,7 @@ import design_costs
 import duopoly_errors
 import duopoly_speed
 import investment_brentq
+import isolation
 import maintenance_speed
 import numpy as np
 import outputs
@@ -174,6 +175,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *_ENGINE,
         *scaling.BENCHMARKS,
         *design_costs.BENCHMARKS,
+        *isolation.BENCHMARKS,
         *outputs.BENCHMARKS,
         *analysis_errors.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
