@@ -16,7 +16,7 @@ from measuring import HERE, cpu_seconds_to_run, measure, report
 import sweep
 
 FIRST_RELEASE = "90f5f8b"
-ROUNDS = 21
+ROUNDS = 41
 POINTS = 100_000
 HABITS = {
     "sets NumPy's error state": "np.seterr(all='ignore')",

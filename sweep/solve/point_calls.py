@@ -57,7 +57,7 @@ class PointCalls:
         points = self._points[len(records) :]
         call, rows = self._bound(values, slice(len(records), None), self._points)
         keep, flatten = records.append, self._flatten
-        cells, clock, immutable = watch.cells, time.monotonic, IMMUTABLE.issuperset
+        cells, clock, immutable = watch.cells, time.monotonic, IMMUTABLE
         numbers = points if isinstance(points, range) else points.tolist()
         entropies = arguments.Entropies(self._study, values, len(self._points))
 
@@ -73,12 +73,15 @@ class PointCalls:
             try:
                 result = call(*row)
                 kind = type(result)
-                if kind is dict and immutable(map(type, result.values())):
-                    keep(result.copy())
-                elif kind in IMMUTABLE or (kind is tuple and immutable(map(type, result))):
-                    keep(result)
+                if kind is tuple or kind is dict:
+                    for item in result if kind is tuple else result.values():
+                        if type(item) not in immutable:
+                            keep(flatten(result))
+                            break
+                    else:
+                        keep(result if kind is tuple else result.copy())
                 else:
-                    keep(flatten(result))
+                    keep(result if kind in immutable else flatten(result))
             except BaseException as error:
                 keep(watch.diagnose(error))
             if clock() > guard.due:

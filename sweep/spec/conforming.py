@@ -9,7 +9,6 @@ import numpy as np
 
 from sweep.contract import Parameter
 from sweep.expressions.literals import as_builtin
-from sweep.files.meanings import ANSWERS
 from sweep.loading.description import Description
 from sweep.loading.signatures import Hint
 from sweep.plan.design import Array
@@ -18,7 +17,6 @@ from sweep.spec import labels
 from sweep.spec.faults import Fault, shown
 
 _EXACT_IN_FLOAT = 2**53
-_TRUTHS = ANSWERS | {"true": True, "false": False}
 
 
 def conformed_value(value: Any, name: str, solver: Description) -> Any:
@@ -81,9 +79,12 @@ def _whole(value: Any) -> Any:
 def _truth(value: Any, words: set[Any], is_strict: bool) -> Any:
     if type(value) is not str or value in words:
         return value
-    if is_strict and value and value.lower() not in _TRUTHS:
+    from sweep.files.meanings import ANSWERS  # Slow to import, and seldom needed.
+
+    truths = ANSWERS | {"true": True, "false": False}
+    if is_strict and value and value.lower() not in truths:
         raise Fault(f"must be true or false, not {shown(value)}, which would count as true.")
-    return _TRUTHS.get(value.lower(), value)
+    return truths.get(value.lower(), value)
 
 
 def _date(value: Any, kind: type[datetime.date]) -> Any:

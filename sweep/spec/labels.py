@@ -11,7 +11,6 @@ import numpy as np
 
 from sweep.expressions import literals
 from sweep.expressions.objects import holds_objects, object_column
-from sweep.files.cells import is_number, is_wordy
 from sweep.plan.design import SCALARS, Array, plain
 from sweep.plan.objects import Objects, labelled, magnitude
 from sweep.spec import ranges
@@ -210,6 +209,8 @@ def _refuse_look_alikes(items: Sequence[Any], kinds: set[type]) -> None:
 
 
 def _is_word(item: Any) -> bool:
+    from sweep.files.cells import is_number, is_wordy  # Slow to import, and seldom needed.
+
     return type(item) is str and (is_wordy(item) or item.lower() == "none") and not is_number(item)
 
 

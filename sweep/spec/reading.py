@@ -11,7 +11,6 @@ import numpy as np
 
 from sweep.errors import SpecError
 from sweep.expressions.literals import units_of, written
-from sweep.files import read_document
 
 SUFFIXES = (".toml", ".yaml", ".yml")
 _MERGED = ("fixed", "grid", "zip", "derived", "at", "numerics", "locate", "program", "run")
@@ -31,6 +30,8 @@ class Spec:
 
 
 def from_file(path: Path, pins: Mapping[str, Any]) -> Spec:
+    from sweep.files import read_document  # A study from Python starts sooner without it.
+
     return Spec(str(path), path.absolute().parent, read_document(path), pins)
 
 

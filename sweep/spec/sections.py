@@ -15,7 +15,6 @@ from sweep.loading.description import Description
 from sweep.names import Names, normal
 from sweep.plan.design import Array, plain
 from sweep.spec import labels, samples, sizes
-from sweep.spec.cases import Readers, read_cases
 from sweep.spec.conforming import conformed_column, conformed_value
 from sweep.spec.faults import Fault, Faults, shown
 from sweep.spec.labels import Planned
@@ -223,6 +222,8 @@ class Sections:
         return outputs.find(written) or (outputs.find(stem) or stem) + written[len(stem) :]
 
     def _read_cases(self, written: Any, spec: Spec, formulas: list[Expression]) -> None:
+        from sweep.spec.cases import Readers, read_cases  # Other studies start sooner without it.
+
         texts: dict[str, set[str]] = {}
         for formula in formulas:
             for name in formula.names:
