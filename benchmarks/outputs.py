@@ -41,7 +41,7 @@ def _costs(store: Path, solver: Callable[..., Any]) -> dict[str, float]:
         "run": _cpu_seconds(lambda: run(20)),
         "resume": _cpu_seconds(lambda: run(20)),
         "extend": _cpu_seconds(lambda: run(30)),
-        "open": _cpu_seconds(lambda: sweep.open(store)),
+        "open": min(_cpu_seconds(lambda: sweep.open(store)) for _ in range(5)),
     }
 
 

@@ -64,6 +64,10 @@ class Context:
     is_submitted: bool = False  # In a queue's job, which may have variables of its own.
     digests: dict[str, Any] = field(default_factory=dict)  # Of fixed values, each made once.
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A job is the same before and after they are made, and a later one makes its own."""
+        return vars(self) | {"digests": {}}
+
 
 def versions_among(inputs: Iterable[Input]) -> dict[str, str]:
     return {each.name: each.state for each in inputs if each.kind is Kind.package}

@@ -164,7 +164,9 @@ class Child:
         except SpecError as error:
             return error
         seconds = time.monotonic() - (self._began or 0)
-        inputs = self._tracker.inputs(" ".join(each.cause.message for each in pieces if each.cause))
+        failures = " ".join(each.cause.message for each in pieces if each.cause)
+        # A call that is cut short may not yet have written the files that are its own.
+        inputs = self._tracker.inputs(failures) if pieces or not self._stopped_by else []
         if self._watch.guard.has_drawn:
             inputs.append(Input(Kind.seed, "", "used"))
         outcome = pieces, seconds, self.solving.calls.width, self._code.unlisted(), inputs

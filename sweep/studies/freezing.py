@@ -56,7 +56,7 @@ class Frozen:
                 ending = f"{in_words(process.end(1))}.\n{process.marker.stack()}".strip()
                 raise Refused(f"The process that imported the solver {ending}") from None
             introduction = Introduction(self.solver, origin, self.reference, process)
-            context = replace(self.study.context, began=origin.began, is_submitted=True, digests={})
+            context = replace(self.study.context, began=origin.began, is_submitted=True)
             study = replace(self.study, kept_code=self.origin.sources.spares, context=context)
             yield Prepared(study, self.settings, introduction)
 

@@ -21,6 +21,7 @@ def greek(project):
     return project
 
 
+@pytest.mark.slow
 def test_an_ascii_locale_writes_and_reads_the_same_store(greek):
     greek.sweep("", program=["script.py"], env=ASCII)
     greek.spec('[grid]\n"σ" = [1, 2, 3]\nname = ["é", "温"]')
@@ -37,6 +38,7 @@ def test_a_run_needs_no_standard_streams(greek, program):
     assert greek.statuses() == ["ok"] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ['"code/model.py:model"', '["sh", "code/model.sh", "{a}"]'])
 def test_a_copy_of_a_project_uses_its_own_solver(project, tmp_path_factory, solver):
     project.write("code/model.py", "def model(a): return {'y': a}")

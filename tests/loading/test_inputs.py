@@ -144,6 +144,7 @@ def test_an_accepted_change_becomes_the_one_to_keep_to(study, tmp_path_factory):
     study.refuses("rate.csv")
 
 
+@pytest.mark.slow
 def test_another_working_directory_means_other_files(study, monkeypatch):
     study.define("np.loadtxt('rate.csv')")
     for folder, rate in (("one", "10"), ("same", "10"), ("other", "70")):
@@ -201,6 +202,7 @@ __import__("mimetypes").guess_type("out.txt")
     study.refuses("rate.txt has changed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_declared", [False, True])
 def test_a_file_that_changes_during_a_run_stops_it_before_results_mix(study, is_declared):
     rate = "os.popen('cat rat?.txt').read()" if is_declared else "open('rate.txt').read()"
@@ -225,6 +227,7 @@ def test_inputs_covers_what_cannot_be_seen(study):
     study.refuses("rate.csv has changed", inputs=["data/**/*.csv"])
 
 
+@pytest.mark.slow
 def test_a_file_is_hashed_once_in_a_run(study, monkeypatch):
     from sweep.loading import inputs
 
@@ -374,6 +377,7 @@ def test_a_function_passed_as_a_value_is_solved_as_it_is_in_memory(study, monkey
         del sys.modules["tools"]
 
 
+@pytest.mark.slow
 def test_a_script_that_builds_paths_from_its_own_file_can_move(study, tmp_path_factory):
     script = """
         import pathlib, sys, sweep

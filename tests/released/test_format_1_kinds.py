@@ -63,6 +63,7 @@ def test_a_script_resumes_and_extends_to_what_a_fresh_run_gives(copied, kind):
     xr.testing.assert_equal(extended, script(copied, kind, 5, "fresh.zarr"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "old", "new", "named"),
     [("function", "[1.0, 2.0]", "[1.0, 3.0]", "WEIGHTS"), ("objects", "(0.25)", "(0.5)", "tax")],
@@ -94,3 +95,12 @@ def test_a_stated_models_store_extends(copied):
     power = 0.5 + np.sqrt(0.25 + 0.08 / np.array([0.1, 0.2, 0.3]) ** 2)
     stored = copied.open(copied.folder / "stated.zarr")
     assert stored["upper"].values == pytest.approx(power / (power - 1), rel=1e-7)
+
+
+def test_what_the_first_release_did_not_record_is_adopted_and_then_noticed(copied):
+    copied.write("rate.txt", "70")
+    assert script(copied, "function", 4)["y"].values.tolist() == [26.5, 46.5, 426.5, 566.5]
+    edit(copied, "script.py", '"low": 0.5', '"low": 0.7')
+    copied.write("rate.txt", "10")
+    refusal = script(copied, "function", 5, code=1)
+    assert "`RATES`" in refusal and "rate.txt has changed" in refusal

@@ -158,6 +158,7 @@ def test_the_solver_as_an_object_and_a_default_that_is_a_global_start_afresh(pro
     assert set(solved(project, model, 4)) == {"1 1.0 1 2"}
 
 
+@pytest.mark.slow
 def test_files_left_open_never_add_up(project):
     model = """
         import resource
@@ -199,6 +200,7 @@ def test_a_child_may_be_ended_at_once_and_keeps_the_solvers_own_handler(project)
     assert solved(project, model, 20) == [-15, 7] * 10
 
 
+@pytest.mark.slow
 def test_saves_left_to_a_thread_or_a_pool_are_finished_where_they_were_meant(project):
     model = """
         import concurrent.futures, threading
@@ -260,6 +262,7 @@ def test_a_batch_solver_that_seeds_itself_keeps_its_wide_calls(solve):
     assert stored["width"].max() > 50
 
 
+@pytest.mark.slow
 def test_numbas_generator_and_draws_at_import_are_reproducible_and_replay_agrees(project):
     project.write("late.py", "import numpy\nSHOCK = numpy.random.random()")
     model = """
