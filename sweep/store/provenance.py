@@ -62,5 +62,9 @@ def with_packages(attributes: dict[str, Any], packages: Mapping[str, str]) -> di
     """With the versions of those that the solver has imported."""
     for change in other_versions(attributes, packages):
         attributes = with_event(attributes, attributes, change)
-    added = {name: version for name, version in sorted(packages.items()) if name not in _PACKAGES}
-    return attributes | {"versions": json.dumps(json.loads(attributes["versions"]) | added)}
+    known = json.loads(attributes["versions"])
+    main = {name: known[name] for name in ("sweep", "python", *_PACKAGES) if name in known}
+    # In one order, whichever point imported which first.
+    others = sorted((known | dict(packages)).items())
+    versions = main | {name: version for name, version in others if name not in main}
+    return attributes | {"versions": json.dumps(versions)}

@@ -32,6 +32,7 @@ def test_an_ascii_locale_writes_and_reads_the_same_store(greek):
     assert greek.open()["δ"].values.tolist() == [[2, 2], [4, 4], [6, 6]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [["script.py"], ["-m", "sweep"]])
 def test_a_run_needs_no_standard_streams(greek, program):
     greek.run(program=program, preexec_fn=lambda: [os.close(each) for each in range(3)])
@@ -52,6 +53,7 @@ def test_a_copy_of_a_project_uses_its_own_solver(project, tmp_path_factory, solv
     assert "y = 2" in project.sweep("replay", "results/study.zarr", "--sel", "a=2", cwd=copy).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("result", "said"),
     [

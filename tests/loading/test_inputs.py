@@ -130,6 +130,7 @@ def test_a_file_that_the_solver_reads_is_noticed_once_its_content_changes(study,
     study.refuses(name)
 
 
+@pytest.mark.slow
 def test_an_accepted_change_becomes_the_one_to_keep_to(study, tmp_path_factory):
     study.define("RATE", top="RATE = np.loadtxt(HERE / 'rate.csv')")
     study.write("rate.csv", "10")
@@ -156,6 +157,7 @@ def test_another_working_directory_means_other_files(study, monkeypatch):
     study.refuses("other/rate.csv has changed")
 
 
+@pytest.mark.slow
 def test_files_that_appear_or_go_are_noticed(study):
     inside = "try: more = int(open('more.txt').read())\nexcept OSError: more = 0"
     study.define("more + len(glob.glob('data/*.csv')) + len(os.listdir('firms'))", inside=inside)
@@ -240,6 +242,7 @@ def test_a_file_is_hashed_once_in_a_run(study, monkeypatch):
         assert len(hashed) == runs
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_a_library_that_the_solvers_library_needs_is_noticed(study):
     def build(name, source, *flags):
@@ -256,6 +259,7 @@ def test_a_library_that_the_solvers_library_needs_is_noticed(study):
     study.refuses("libcore.so")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rate",
     [
@@ -277,6 +281,7 @@ def test_a_variable_is_noticed_and_its_value_is_never_stored(study, monkeypatch,
     study.refuses("JOB_FINDING_RATE is no longer set")
 
 
+@pytest.mark.slow
 def test_the_seed_counts_once_the_solver_has_drawn_from_a_global_generator(study):
     study.define("1")
     study.run(1, seed=1), study.run(2, seed=2)
@@ -390,3 +395,12 @@ def test_a_script_that_builds_paths_from_its_own_file_can_move(study, tmp_path_f
     study.move(tmp_path_factory.mktemp("moved") / "project")
     study.project.sweep(3, program=["script.py"])
     assert study.project.open()["result"].values.tolist() == [0, 10, 20]
+
+
+def test_the_order_in_which_packages_are_imported_leaves_no_trace():
+    from sweep.store.provenance import with_packages
+
+    start, one, other = {"versions": '{"sweep": "1", "numpy": "2"}'}, {"z": "1"}, {"a": "2"}
+    found = with_packages(with_packages(start, one), other)
+    assert found == with_packages(with_packages(start, other), one)
+    assert list(json.loads(found["versions"])) == ["sweep", "numpy", "a", "z"]

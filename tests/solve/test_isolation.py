@@ -82,6 +82,7 @@ def test_a_change_that_first_comes_among_quick_points_spoils_none_of_them(projec
     assert project.open(project.folder / "alone.zarr")["result"] == many[15_001]
 
 
+@pytest.mark.slow
 def test_an_alarm_that_goes_off_among_quick_points_hits_none(project):
     model = """
         signal.signal(signal.SIGALRM, lambda *_: 1 / 0)
@@ -219,6 +220,7 @@ def test_saves_left_to_a_thread_or_a_pool_are_finished_where_they_were_meant(pro
     assert len([*project.folder.glob("run[01]/*")]) == 4
 
 
+@pytest.mark.slow
 def test_sets_and_keywords_have_one_order_in_every_process(project):
     model = "def model(**given): return repr([*given, *{'x', 'y', 'z', 'w', 'v'}])"
     keys = "fixed = { b = 1, c = 2, d = 3, e = 4 }"

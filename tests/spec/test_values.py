@@ -323,6 +323,7 @@ def test_a_written_value_reads_back_as_itself(value):
     assert echo(literals.read(*literals.written(value))) == echo(value)
 
 
+@pytest.mark.slow
 def test_a_store_of_lists_and_numbered_keys_is_replayed_and_verified(project):
     project.model("def model(size, tax, rng): return tax[len(size or [])] + rng.random()")
     spec = "solver: model.py:model\nfixed:\n  tax: {0: 10, 2: 20}\ngrid:\n  size: [null, [5, 5]]"
