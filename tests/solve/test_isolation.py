@@ -307,8 +307,8 @@ def counter():
     return step
 
 
-def bump(items, key=0):
-    items[key] += 1
+def bump(items, key=0, step=1):
+    items[key] += step
     return items[key]
 
 
@@ -327,7 +327,10 @@ def frame():
         (lambda: np.zeros(2**18), bump),
         (lambda: np.zeros((2**10, 2**10))[::2, ::2], lambda field: bump(field, (3, 3))),
         (lambda: np.ma.masked_less(np.zeros(2**18), 0), bump),
-        (lambda: np.zeros(2**18, "M8[s]"), lambda dates: bump(dates).astype(int)),
+        (
+            lambda: np.zeros(2**18, "M8[s]"),
+            lambda dates: bump(dates, 0, np.timedelta64(1, "s")).astype(int),
+        ),
         (
             lambda: {"big": [0.0] * 2**18, "own": [[0]]},
             lambda d: bump(d["big"]) * bump(d["own"][0]),

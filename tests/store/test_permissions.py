@@ -1,9 +1,11 @@
+import functools
 import os
 import shutil
 import stat
 import struct
 import tempfile
 import traceback
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -102,7 +104,11 @@ def as_nobody(action):
 
 @as_root
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_another_user_extends_only_a_store_that_is_open_to_them(solved):
+def test_another_user_extends_only_a_store_that_is_open_to_them(solved, solve, monkeypatch):
+    # That user may not be able to read the installed packages, so all is loaded beforehand.
+    monkeypatch.setattr(metadata, "version", functools.cache(metadata.version))
+    solve(model, **FIRST)
+    solve(model, **CHANGES["extend"])
     folder = Path(tempfile.mkdtemp())
     try:
         folder.chmod(0o777)
