@@ -29,6 +29,7 @@ import rd_control_errors
 import rd_control_speed
 import records
 import scaling
+import solve_overhead
 import stated_errors
 import stated_speed
 import xarray as xr
@@ -180,6 +181,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *scaling.BENCHMARKS,
         *adaptive.BENCHMARKS,
         *design_costs.BENCHMARKS,
+        *solve_overhead.BENCHMARKS,
         *isolation.BENCHMARKS,
         *records.BENCHMARKS,
         *outputs.BENCHMARKS,

@@ -1,7 +1,7 @@
 """Parameter sweeps on Dask, stored as labelled xarray datasets in zarr."""
 
 from sweep.analysis import registration
-from sweep.api import cancel, diff, lazy, logs, merge, open, records, run, wait
+from sweep.api import cancel, diff, lazy, logs, merge, open, records, run, solve, wait
 from sweep.contract import Flagged, Invalid, NotConverged, Output, Parameter, solver
 from sweep.errors import Refused, SpecError, Stopped, StoreError
 from sweep.stated import Absorbing, Bellman, Reflecting, model
@@ -39,6 +39,7 @@ __all__ = [
     "open",
     "records",
     "run",
+    "solve",
     "solver",
     "wait",
 ]

@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -118,6 +118,25 @@ def run(
     if out is None and is_small(result.store):
         shutil.rmtree(scratch, ignore_errors=True)
     return dataset
+
+
+def solve(
+    solver: str | os.PathLike[str] | Mapping[str, Any] | Sequence[str] | Callable[..., Any],
+    /,
+    **values: Any,
+) -> dict[str, Any]:
+    """The outputs at one point, solved in this process. Nothing is stored.
+
+    solver: a function, a name or a command; or a spec's path or contents, with any layers.
+    values: parameters, states and numerics keys, by name or symbol, as with `--set`.
+        `outputs` lists the outputs wanted.
+
+    Raises `Invalid` or `NotConverged` if the point has no answer, and `SpecError` if the call is
+    wrong. The solver's own exceptions pass through.
+    """
+    from sweep.commands.solve import solve_point
+
+    return solve_point(solver, values)
 
 
 def lazy(

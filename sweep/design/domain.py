@@ -26,7 +26,7 @@ class Domain:
 
     def __init__(self, declaration: Declaration) -> None:
         self._parameters = {**declaration.parameters, **declaration.numerics}
-        self._conditions = [
+        self.requirements = [
             (f"needs {text}: {reason}" if reason else f"needs {text}", parse(text))
             for text, reason in declaration.requires.items()
         ]
@@ -35,7 +35,7 @@ class Domain:
         """Each condition as text, with whether the points that have these values meet it."""
         for name, parameter in self._parameters.items():
             yield from evaluate_limits(name, parameter, values.get(name))
-        for reason, condition in self._conditions:
+        for reason, condition in self.requirements:
             yield reason, condition.evaluate(values)
 
 

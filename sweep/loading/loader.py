@@ -1,7 +1,7 @@
 """Importing a solver, and reporting on it to the driver.
 
 Loading changes `sys.path`, `sys.modules` and the working directory, so it is done in a process that
-serves no other solver.
+serves no other solver. Only `import_solver` is for the user's own.
 """
 
 import contextlib
@@ -68,6 +68,22 @@ def load_solver(origin: Origin, snapshot: Snapshot) -> "LoadedSolver":
         raise SpecError(_format_import_error(origin, error)) from None
     finally:
         _is_importing = False
+
+
+def import_solver(reference: str, folder: Path) -> Callable[..., Any]:
+    """Import a solver into the user's own process, as `import` would. May raise `SpecError`."""
+    origin, file = Origin(reference, folder), reference.rpartition(":")[0]
+    if file.endswith(".py"):  # Cached bytecode misses a quick edit that keeps the file's size.
+        with contextlib.suppress(OSError):
+            os.remove(importlib.util.cache_from_source(str(folder / Path(file).expanduser())))
+    try:
+        return _import_reference(origin, Snapshot({})).function
+    except SpecError:
+        raise
+    except Exception as error:
+        raise SpecError(_format_import_error(origin, error)) from error
+    finally:
+        sys.path[:] = dict.fromkeys(sys.path)
 
 
 def installed_solvers() -> dict[str, EntryPoint]:
