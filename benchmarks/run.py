@@ -22,6 +22,7 @@ import duopoly_errors
 import duopoly_speed
 import investment_brentq
 import isolation
+import location_errors
 import maintenance_speed
 import numpy as np
 import outputs
@@ -186,6 +187,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *records.BENCHMARKS,
         *outputs.BENCHMARKS,
         *analysis_errors.BENCHMARKS,
+        *location_errors.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
         *rd_control_speed.BENCHMARKS,
         *rd_control_errors.BENCHMARKS,

@@ -1,7 +1,7 @@
 """Parameter sweeps on Dask, stored as labelled xarray datasets in zarr."""
 
 from sweep.analysis import registration
-from sweep.api import cancel, diff, lazy, logs, merge, open, records, run, solve, wait
+from sweep.api import cancel, diff, lazy, logs, merge, open, plan, records, run, solve, status, wait
 from sweep.contract import Flagged, Invalid, NotConverged, Output, Parameter, solver
 from sweep.errors import Refused, SpecError, Stopped, StoreError
 from sweep.stated import Absorbing, Bellman, Reflecting, model
@@ -37,10 +37,12 @@ __all__ = [
     "merge",
     "model",
     "open",
+    "plan",
     "records",
     "run",
     "solve",
     "solver",
+    "status",
     "wait",
 ]
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from sweep.commands.diff import StoreDiff
+    from sweep.commands.plan import Plan
+    from sweep.commands.status import StatusReport
 
 
 def run(
@@ -155,13 +157,42 @@ def lazy(
 
 
 def open(store: str | os.PathLike[str], /) -> "xr.Dataset":
-    """A store's dataset, read lazily. It raises `StoreError` if the store is extended under it."""
+    """A store's dataset, read lazily; or a slice or a join that was saved as zarr or NetCDF."""
     with collector.pause_gc():
         from sweep.store.dataset import open_dataset
         from sweep.store.filesystem import parse_location
 
     try:
         return open_dataset(parse_location(store))
+    except OSError as error:
+        raise StoreError(f"Can't read {store}: {error.strerror or error}") from None
+
+
+def plan(
+    spec: str | os.PathLike[str] | Mapping[str, Any] | Callable[..., Any] | None = None,
+    /,
+    *,
+    workers: int | None = None,
+    budget: float = 10.0,
+    set: Mapping[str, Any] | None = None,
+    **keys: Any,
+) -> "Plan":
+    """What `run` would cost, from `budget` seconds of solving. Print it, or call `as_dict`."""
+    require_posix("`sweep.plan`")
+    from sweep.commands.plan import Plan
+    from sweep.commands.resources import Resources
+    from sweep.spec.source import spec_from_call
+
+    return Plan(spec_from_call(spec, keys, set or {}, "sweep.plan"), Resources(workers), budget)
+
+
+def status(store: str | os.PathLike[str], /) -> "StatusReport":
+    """A store's progress, jobs and failures, as of now. Print it, or call `as_dict`."""
+    from sweep.commands.status import read_status
+    from sweep.store.filesystem import parse_location
+
+    try:
+        return read_status(parse_location(store), os.fspath(store))
     except OSError as error:
         raise StoreError(f"Can't read {store}: {error.strerror or error}") from None
 

@@ -225,3 +225,18 @@ def solve(solved, tmp_path):
     solve.path = tmp_path / "study.zarr"
     solve.causes = lambda: [group.cause.message for group in group_by_cause(Store.open(solve.path))]
     return solve
+
+
+@pytest.fixture
+def command(capfd, monkeypatch, tmp_path):
+    """Runs a `sweep` command in this process, in `tmp_path`. Returns what it printed."""
+    from sweep.cli import app
+
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments, code=0):
+        capfd.readouterr()
+        assert (app(list(map(str, arguments)), standalone_mode=False) or 0) == code
+        return capfd.readouterr()
+
+    return command

@@ -41,7 +41,7 @@ def furnish(project, page):
         book.active.append(row)
     book.save(project.folder / "firms.xlsx")
     project.write("model", '#!/bin/sh\necho "threshold = $2"').chmod(0o700)
-    if page.stem in ("export", "figures", "report"):
+    if page.stem in ("export", "figures", "report", "slices"):
         project.write("study.toml", STUDY)
         project.run()
 

@@ -3,6 +3,7 @@
 Every import of xarray imports this, so each method imports what it needs when it is called.
 """
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ from sweep.analysis.selection import select
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from sweep.tables import Table
+
 
 @xr.register_dataarray_accessor("sweep")
 class ArrayAccessor:
@@ -22,11 +25,14 @@ class ArrayAccessor:
     def __init__(self, data: Any) -> None:
         self._data = data
 
-    def sel(self, choices: Mapping[str, Any] | None = None, /, **keywords: Any) -> Any:
-        """Like xarray's `sel`, but by any coordinate, and by its symbol or alias too.
+    def sel(self, choices: Mapping[str, Any] | str | None = None, /, **keywords: Any) -> Any:
+        """Like xarray's `sel`, but by any coordinate or output, and by its symbol or alias too.
 
         A choice is a value, a list or a slice. A number matches a label within rounding.
+        `choices` may instead be a condition, such as "threshold > 0.05 and sigma < 0.3".
         """
+        if isinstance(choices, str):
+            return select(self._data, keywords, [choices])
         return select(self._data, {**(choices or {}), **keywords})
 
     def plot(self, output: str | list[str] | None = None, **keys: Any) -> "Figure":
@@ -59,6 +65,33 @@ class DatasetAccessor(ArrayAccessor):
             warn_user(caveat)
         return table
 
+    def table(
+        self,
+        rows: str | Iterable[str] | None = None,
+        cols: str | Iterable[str] | None = None,
+        output: str | Iterable[str] | None = None,
+        digits: int | None = None,
+    ) -> "Table":
+        """A table for a paper, with only the digits that are right, and at most `digits`.
+
+        Print it, show it in a notebook, or call its `to_latex`, `to_markdown` or `to_pandas`.
+        """
+        from sweep.analysis.pivot import pivot_table
+
+        return pivot_table(self._data, _as_list(rows), _as_list(cols), _as_list(output), digits)
+
+    def export(
+        self, out: "str | os.PathLike[str]", format: str | None = None, one_table: bool = False
+    ) -> list[str]:
+        """Write a CSV, Parquet or NetCDF file, as `sweep export` does. Returns the files' paths."""
+        from sweep.analysis.validation import prepare_results, warn_user
+        from sweep.output.export import export_dataset
+
+        dataset, caveats = prepare_results(self._data)
+        for caveat in caveats:
+            warn_user(caveat)
+        return list(export_dataset(dataset, os.fspath(out), format, one_table))
+
     def derivative(self, output: str, parameter: str) -> xr.DataArray:
         """To second order at every point, on uneven and unsorted axes too."""
         from sweep.analysis.curves import differentiate
@@ -74,7 +107,7 @@ class DatasetAccessor(ArrayAccessor):
     def turning_point(self, output: str, parameter: str) -> xr.DataArray:
         """The lowest value of the parameter at which the output turns, or NaN.
 
-        The coordinate `found` says how many turns there are.
+        The coordinate `error` bounds how far off it is, and `found` says how many turns there are.
         """
         from sweep.analysis.curves import turning_point
 
@@ -83,7 +116,7 @@ class DatasetAccessor(ArrayAccessor):
     def crossing(self, output: str, parameter: str, level: float) -> xr.DataArray:
         """The lowest value of the parameter at which the output reaches `level`, or NaN.
 
-        The coordinate `found` says how many crossings there are.
+        The coordinate `error` bounds how far off it is, and `found` counts the crossings.
         """
         from sweep.analysis.curves import crossing
 
@@ -100,3 +133,7 @@ class DatasetAccessor(ArrayAccessor):
         from sweep.analysis.sensitivity import correlations
 
         return correlations(self._data, output)
+
+
+def _as_list(names: str | Iterable[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())

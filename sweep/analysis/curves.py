@@ -16,6 +16,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.location_errors import crossing_error, turn_error
 from sweep.analysis.outputs import REPLICATE, AnalysisError, Observations, mean_of_replicates
 from sweep.analysis.parameters import find_parameter
 from sweep.analysis.steps import (
@@ -60,6 +61,8 @@ _SHARP_TURN = (
 _TURN_BIAS = "So many replicates failed that some changes of {y} with {x} prove nothing."
 _ON_LEVEL = "{y} stays within its error of the level along {x}, so no crossing can be told."
 
+_Found = tuple[Array, Array, Array]  # On each line: the first event, its error, and their number.
+
 
 def differentiate(dataset: xr.Dataset, y: str, x: str, is_elasticity: bool) -> xr.DataArray:
     """∂ y / ∂ x at every point, averaged over replicates; for an elasticity, times x over y."""
@@ -87,12 +90,12 @@ def differentiate(dataset: xr.Dataset, y: str, x: str, is_elasticity: bool) -> x
 
 
 def turning_point(dataset: xr.Dataset, y: str, x: str) -> xr.DataArray:
-    """The first turn of `y` on each line along `x`, with their number as `found`."""
+    """The first turn of `y` on each line along `x`, with its `error`, and their number `found`."""
     return _Curve(dataset, y, x, _SEARCH_GAPS, needs_errors=True).search(_find_turns, "turns")
 
 
 def crossing(dataset: xr.Dataset, y: str, x: str, level: float) -> xr.DataArray:
-    """The first crossing of `level` on each line, with their number as `found`."""
+    """The first crossing of `level` on each line, with its `error`, and their number `found`."""
     if not isinstance(level, numbers.Real) or not math.isfinite(level):
         raise AnalysisError(f"level must be a finite number, not {level!r}.")
     find = functools.partial(_find_crossings, level=float(level))
@@ -113,17 +116,19 @@ class _Curve(CheckedOutput):
         if mask.any():
             self.warn(caveat.format(x=self.parameter.name, y=self.name))
 
-    def search(self, find: Callable[..., tuple[Array, Array]], event: str) -> xr.DataArray:
-        """`find` gives the x of the first such event on each line, and how many there are."""
+    def search(self, find: Callable[..., _Found], event: str) -> xr.DataArray:
+        """`find` gives the x of the first such event on each line, its error and their number."""
         parameter, x = self.parameter, self.parameter.labels[self.order]
 
         def reduce(lines: Observations) -> Array:
             with np.errstate(all="ignore"):
-                first, count = find(self, x, *_allow_for_rounding(lines.at(self.order)))
-            return np.stack([np.where(count > 0, first, np.nan), count], axis=-1)
+                first, error, count = find(self, x, *_allow_for_rounding(lines.at(self.order)))
+            first = np.where(count > 0, first, np.nan)
+            return np.stack([first, np.where(np.isnan(first), np.nan, error), count], axis=-1)
 
-        both = self.reduce_lines(parameter.dim, reduce, 2)
-        result = both.isel(_=0).assign_coords(found=both.isel(_=1).astype(int).variable)
+        each = self.reduce_lines(parameter.dim, reduce, 3)
+        error, found = each.variable[..., 1], each.variable[..., 2].astype(int)
+        result = each.isel(_=0).assign_coords(found=found, error=error)
         attrs = {k: v for k, v in parameter.coordinate.attrs.items() if k in ("symbol", "units")}
         attrs["long_name"] = f"{parameter.name} where {self.name} {event}"
         return result.rename(parameter.name).assign_attrs(attrs | self.result_attrs())
@@ -257,7 +262,7 @@ def _allow_for_rounding(lines: Observations) -> tuple[Observations, Steps]:
     return lines, Steps.along(lines, tests)
 
 
-def _find_turns(curve: _Curve, x: Array, lines: Observations, steps: Steps) -> tuple[Array, Array]:
+def _find_turns(curve: _Curve, x: Array, lines: Observations, steps: Steps) -> _Found:
     """A turn is a significant rise and fall, with only insignificant steps between."""
     means = lines.means()
     breaks = Discontinuities(x, means, steps.signs)
@@ -278,7 +283,14 @@ def _find_turns(curve: _Curve, x: Array, lines: Observations, steps: Steps) -> t
     left, right = x[on_top.argmax(axis=-1)], x[::-1][on_top[..., ::-1].argmax(axis=-1)]
     around = np.clip(top + np.array([-1, 0, 1]), 0, len(x) - 1)
     vertex = _vertex(x[around], np.take_along_axis(heights, around, -1))
-    return np.where(left < right, left / 2 + right / 2, vertex), turns.sum(axis=-1)
+    first = np.where(left < right, left / 2 + right / 2, vertex)
+    error = turn_error(x, heights, _uncertainty(lines), top, first, is_flat=left < right)
+    return first, error, turns.sum(axis=-1)
+
+
+def _uncertainty(lines: Observations) -> Array:
+    """Of the mean at each point; infinite where it is not known."""
+    return np.nan_to_num(estimate_mean(lines, 1)[1], nan=np.inf, posinf=np.inf)
 
 
 def _cumulative_signs(lines: Observations, steps: Steps) -> Array:
@@ -313,7 +325,7 @@ def _vertex(x: Array, y: Array) -> Array:
 
 def _find_crossings(
     curve: _Curve, x: Array, lines: Observations, steps: Steps, level: float
-) -> tuple[Array, Array]:
+) -> _Found:
     """A stretch that lies exactly on the level counts once. A jump to infinity is at NaN."""
     # A mean that loses a replicate moves, so a step's ends are of the replicates that have both.
     means, before, after = lines.means(), steps.before - level, steps.after - level
@@ -334,4 +346,6 @@ def _find_crossings(
     y0, y1 = (np.take_along_axis(each, step, -1)[..., 0] for each in (before, after))
     share = np.where(np.isfinite(y0) & np.isfinite(y1), 1 / (1 - y1 / y0), np.nan)
     is_on_level = np.take_along_axis(excess, first, -1)[..., 0] == 0
-    return np.where(is_on_level, x0, x0 + (x1 - x0) * share), crosses.sum(axis=-1)
+    place = np.where(is_on_level, x0, x0 + (x1 - x0) * share)
+    error = crossing_error(x, excess, _uncertainty(lines), step, place)
+    return place, error, crosses.sum(axis=-1)

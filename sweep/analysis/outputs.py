@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweep.analysis.rows import Block, tile
+from sweep.analysis.rows import Block, iter_blocks, tile
 from sweep.analysis.selection import collect_aliases, look_up
 from sweep.contract import Status, error_name
 from sweep.design.design import Array
@@ -190,10 +190,18 @@ class RealOutput:
         ends = (_slice_if_contiguous(np.searchsorted(indices, each)) for each in (lower, upper))
         return lines.at(next(ends)), lines.at(next(ends))
 
-    def _read(self, block: Mapping[Hashable, Any], dim: Hashable) -> Observations:
+    def iter_point_blocks(self) -> Iterator[Block]:
+        """Blocks that cover all its dimensions but the replicates."""
+        return iter_blocks(self.sizes, max(1, _STEP_BLOCK_VALUES // self.replicates))
+
+    def read_points(self, block: Block) -> Observations:
+        """A block's values, with its dimensions in order, and then the replicates."""
+        return self._read(block, None)
+
+    def _read(self, block: Mapping[Hashable, Any], dim: Hashable | None) -> Observations:
         variables, error = self.dataset.variables, find_error(self.dataset, self.name)
         bare = xr.Dataset({k: variables[k] for k in (STATUS, self.name, error) if k in variables})
-        order = [*(each for each in self.sizes if each != dim), dim, REPLICATE]
+        order = [*(each for each in self.sizes if each != dim), *[dim] * bool(dim), REPLICATE]
         part = bare.isel(block).compute(scheduler="synchronous").variables
         loaded = {k: max_over_other_dims(v, order).set_dims(order).values for k, v in part.items()}
         stored, codes = loaded[self.name], loaded.get(STATUS, Status.ok.value)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,17 +11,18 @@ import numpy as np
 import xarray as xr
 
 from sweep.analysis.selection import axis_kind, is_label, to_strings
-from sweep.contract import Status
+from sweep.contract import Status, error_subject
 from sweep.design.chunks import ChunkGrid
 from sweep.design.design import Array
 from sweep.errors import Refused
-from sweep.store.layout import FORMULA, STATUS
+from sweep.store.layout import FORMULA, LENGTH_OF, STATUS
 
 STATUS_NAMES = np.array([status.name for status in Status], dtype=object)
 # Bounds on memory: for one read, and for the Python objects that are made of it.
 _ROWS_PER_READ, _CELLS_PER_READ, _ROWS_PER_LIST = 2**19, 2**24, 2**12
 # An export is refused if it is both this long, and this many times its largest variable.
 _MANY_ROWS, _MAX_REPEATS = 10**6, 20
+_FEW_REPEATS = 4  # Of each row. So few are less trouble than a second file.
 
 Block = dict[Hashable, slice]
 
@@ -92,11 +94,16 @@ class RowGroup:
         """`array` as a flat one, with a value for each row."""
         return np.broadcast_to(array, self.shape).ravel()
 
+    def take(self, mask: Array) -> "RowGroup":
+        """The rows under a flat mask."""
+        is_ok, *values = (self.expand(each)[mask] for each in (self.is_ok, *self.values))
+        return RowGroup(is_ok.shape, values, is_ok)
+
 
 class Rows:
     """A row for each combination of the dimensions: the coordinates that vary, outputs, `status`.
 
-    `constants` adds the coordinates that don't vary.
+    `constants` adds the coordinates that don't vary. A masked point has no rows.
     """
 
     def __init__(self, dataset: xr.Dataset, constants: bool = False) -> None:
@@ -125,7 +132,12 @@ class Rows:
         return [field.name for field in self.fields]
 
     def __len__(self) -> int:
-        return math.prod(self.sizes.values())
+        rows, status = math.prod(self.sizes.values()), self._status.variable
+        return rows // status.size * int(status.count()) if status.dtype.kind == "f" else rows
+
+    @property
+    def _status(self) -> Field:
+        return self.fields[self.columns.index(STATUS)]
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         """Rows of Python values. An output is None where its point is not ok."""
@@ -140,16 +152,22 @@ class Rows:
 
     def iter_groups(self, max_rows: int) -> Iterator[RowGroup]:
         """All rows in order, as arrays."""
-        status = self.fields[self.columns.index(STATUS)]
+        status = self._status
         rows_per_read = min(_ROWS_PER_READ, _CELLS_PER_READ // len(self.fields))
         for block in iter_blocks(self.sizes, rows_per_read):
             # `status` is read first, so that during a run it marks as ok only what is written.
             codes = status.read(block)
+            is_present = np.asarray(codes == codes)
+            codes = np.asarray(np.nan_to_num(codes), np.int8)
             values = [codes if field is status else field.read(block) for field in self.fields]
             is_ok = np.asarray(codes == Status.ok.value)
             for part in iter_blocks(_block_sizes(block), max_rows):
                 shape = tuple(_block_sizes(part).values())
-                yield RowGroup(shape, [_cut(each, part) for each in values], _cut(is_ok, part))
+                group = RowGroup(shape, [_cut(each, part) for each in values], _cut(is_ok, part))
+                if (kept := _cut(is_present, part)).all():
+                    yield group
+                elif kept.any():
+                    yield group.take(group.expand(kept))
 
 
 def tidy_rows(dataset: xr.Dataset, constants: bool = True) -> Rows:
@@ -168,6 +186,33 @@ def tidy_rows(dataset: xr.Dataset, constants: bool = True) -> Rows:
             "use `sweep export` to a .nc file."
         )
     return rows
+
+
+def split_by_dims(dataset: xr.Dataset) -> dict[tuple[str, ...], xr.Dataset]:
+    """Parts that each make a table, so that few outputs do not repeat the rows of all the others.
+
+    The main part has the key (). It keeps the dimensions that half of the outputs or more have,
+    and very short ones. Any other part has its outputs' own dimensions for a key.
+    """
+    variables, names = dataset.variables, [str(k) for k in dataset.data_vars if k != STATUS]
+    own = {
+        name: tuple(str(dim) for dim, size in variables[name].sizes.items() if size > 1)
+        for name in names
+    }
+    own = {k: tuple(dim for dim in v if dim not in variables[STATUS].dims) for k, v in own.items()}
+    # An error goes with its output, whose dimensions it need not share.
+    own = {name: own.get(error_subject(name) or name, own[name]) for name in names}
+    counted = [k for k in names if error_subject(k) not in own]
+    counts = Counter(own[k] for k in counted if LENGTH_OF not in variables[k].attrs)
+    common = [dims for dims, count in counts.items() if 2 * count >= counts.total()]
+    main = max(common, key=len, default=() if () in counts else next(iter(counts), ()))
+    others = {dim for dims in own.values() for dim in dims} - {*main}
+    if math.prod(dataset.sizes[dim] for dim in others) <= _FEW_REPEATS:
+        return {(): dataset}
+    parts: dict[tuple[str, ...], list[str]] = {(): []}
+    for name in names:
+        parts.setdefault(() if {*own[name]} <= {*main} else own[name], []).append(name)
+    return {dims: dataset[[*each, STATUS]] for dims, each in parts.items()}
 
 
 def _split_complex(fields: list[Field]) -> Iterator[Field]:

@@ -35,33 +35,88 @@ class SelectionError(Refused, KeyError):
         return str(self.args[0])
 
 
-def select(data: Any, choices: Mapping[str, Any]) -> Any:
-    """Slices a Dataset or DataArray by a label, a list or a slice for each coordinate named."""
-    names = coordinate_names(data)
-    chosen = {look_up(names, k, "coordinate", SelectionError): v for k, v in choices.items()}
+def select(
+    data: Any, choices: Mapping[str, Any], conditions: Iterable[str] = (), hide: bool = True
+) -> Any:
+    """Slices a Dataset or DataArray by a label, a list or a slice for each name, and by formulas.
+
+    A name may also be an output's, or a dimension without labels, which goes by position. Points
+    that can't be sliced away are masked: in `status`, and if told to `hide` them, in the outputs.
+    """
+    names = selectable_names(data)
+    chosen = {
+        look_up(names, written, "coordinate or output", SelectionError): choice
+        for written, choice in choices.items()
+    }
+    outputs = {name: chosen.pop(name) for name in list(chosen) if name in _outputs(data)}
     # Dimensions first: that may leave a derived coordinate with just one.
     for name in sorted(chosen, key=lambda name: (name not in data.dims, data[name].ndim)):
         dims, choice = data[name].dims, chosen[name]
         if len(dims) > 1:
-            raise SelectionError(f'"{name}" varies along {" and ".join(dims)}. Select by those.')
+            outputs[name] = choice
+            continue
         indices, is_scalar = _find_indices(name, _comparable_labels(data[name], choice), choice)
         if dims:
             data = data.isel({dims[0]: indices[0] if is_scalar and len(indices) == 1 else indices})
         elif not indices:
             label = plain_label(data[name].values[()])
             raise SelectionError(f"There is no point in that range: {name} is {label!r}.")
-    return data
+    return _select_where(data, outputs, conditions, hide) if outputs or conditions else data
 
 
-def find_point(dataset: Any, choices: Mapping[str, Any]) -> int:
-    """The number of the point that `choices` select. Raises unless there is exactly one."""
+def _select_where(
+    data: Any, choices: Mapping[str, Any], formulas: Iterable[str], hide: bool
+) -> Any:
+    from sweep.analysis.conditions import Condition, apply_conditions
+
+    is_array = not hasattr(data, "data_vars")
+    name = next(iter(_outputs(data)), "/")
+    dataset = data.to_dataset(name=name) if is_array else data
+    conditions = [Condition.parse(each, _selectable(dataset)) for each in formulas] + [
+        Condition.from_choice(key, choice, key == STATUS or dataset[key].dtype.kind in "OTUM")
+        for key, choice in choices.items()
+    ]
+    dataset = apply_conditions(dataset, conditions, hide)
+    return dataset[name].rename(data.name) if is_array else dataset
+
+
+def find_point(dataset: Any, choices: Mapping[str, Any], conditions: Iterable[str] = ()) -> int:
+    """The number of the one point that these select. Raises if there are more, or none."""
     dims, shape = dataset[STATUS].dims, dataset[STATUS].shape
     indices = {f"index along {dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
-    left = select(dataset.assign(indices), choices)
+    left = select(dataset.assign_coords(indices), choices, conditions, hide=False)
+    if not left[STATUS].size:
+        raise SelectionError("There is no point in that range.")
     if open_dims := [dim for dim in dims if left[f"index along {dim}"].size != 1]:
-        flags = " ".join(f"--sel {dim}={left[dim].values.ravel()[0]}" for dim in open_dims)
+        status = left[STATUS].variable
+        place = np.argmax(status.notnull().values) if status.dtype.kind == "f" else 0
+        first = point_labels(left, int(place))
+        flags = " ".join(f"--sel {dim}={first[dim]}" for dim in open_dims)
         raise SelectionError(f"That is more than one point. Choose one, as with {flags}")
     return int(np.ravel_multi_index([left[name].item() for name in indices], shape)) if dims else 0
+
+
+def point_labels(dataset: Any, point: int) -> dict[str, Any]:
+    """The label along each dimension of the point at this flat index of `status`."""
+    status = dataset.variables[STATUS]
+    indices = zip(status.dims, np.unravel_index(point, status.shape or 1), strict=False)
+    return {str(dim): plain_label(dataset[dim].values[index]) for dim, index in indices}
+
+
+def selectable_names(data: Any) -> Names:
+    """Finds the coordinates, dimensions and outputs of `data`. In a clash, a coordinate wins."""
+    return Names(collect_aliases(_selectable(data)))
+
+
+def _selectable(data: Any) -> dict[Any, Any]:
+    return {**_outputs(data), **{dim: data[dim] for dim in data.dims}, **data.coords}
+
+
+def _outputs(data: Any) -> Mapping[Any, Any]:
+    """An array is its own output, unless a coordinate has its name."""
+    if hasattr(data, "data_vars"):
+        return data.data_vars
+    return {} if data.name is None or data.name in data.coords else {data.name: data}
 
 
 def coordinate_names(data: Any) -> Names:
@@ -174,6 +229,8 @@ def _match_range(name: str, labels: Any, span: slice) -> Any:
         return (labels >= low) & (labels <= (labels.max() if span.stop is None else max(ends)))
     if labels.dtype.kind not in "biuf":
         raise SelectionError(f'"{name}" is not a number, so it has no range. List values.')
+    if not all(isinstance(end, numbers.Real | None) for end in (span.start, span.stop)):
+        raise SelectionError(f'A range of "{name}" needs numbers for its ends.')
     ends = [-np.inf if span.start is None else span.start]
     ends += [np.inf if span.stop is None else span.stop]
     within = (labels >= min(ends)) & (labels <= max(ends))
@@ -240,7 +297,8 @@ def _parse_time(value: Any, kind: str) -> Any:
 
 def _hint(labels: Any, value: Any) -> str:
     if isinstance(value, str) and is_numeric(labels) and {",", ":"} & set(value):
-        return f"Give one value, or a list such as {labels[:2].tolist()}."
+        low, high = labels.min(), labels.max()
+        return f"Give one value, a list such as {labels[:2].tolist()}, or a range: {low}:{high}."
     distinct = np.array(list(dict.fromkeys(plain_labels(labels))))
     are_many = len(distinct) > _MAX_LISTED
     if are_many and is_numeric(distinct) and isinstance(value, _NUMBER_TYPES):

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sweep.analysis.conditions import describe_conditions
 from sweep.analysis.error_estimates import repair_errors
 from sweep.analysis.outputs import RealOutput, find_real_output, is_real, output_names, real_outputs
 from sweep.analysis.parameters import (
@@ -27,7 +28,13 @@ from sweep.analysis.rows import Block
 from sweep.analysis.selection import join_names, plain_label
 from sweep.analysis.sensitivity import mean_rank_correlation
 from sweep.analysis.steps import Steps, continues_run, is_trend, may_be_rounding
-from sweep.analysis.validation import count_not_ok, format_not_ok, noise_caveats, repair_status
+from sweep.analysis.validation import (
+    count_not_ok,
+    format_not_ok,
+    noise_caveats,
+    read_caveats,
+    repair_status,
+)
 from sweep.design.design import Array
 from sweep.store.layout import STATUS
 
@@ -56,6 +63,7 @@ def statics(
     names = [find_real_output(dataset, name) for name in outputs or ()] or real_outputs(dataset)
     dataset, caveats = repair_status(dataset)
     dataset, error_caveats = repair_errors(dataset, names, bool(caveats))
+    caveats += read_caveats(dataset)
     ys = [RealOutput(dataset, name) for name in names]
     xs = [find_parameter(dataset, name) for name in parameters or ()] or swept_parameters(dataset)
     not_ok = count_not_ok(dataset)
@@ -267,6 +275,7 @@ def format_sign_table(table: pd.DataFrame, dataset: xr.Dataset, symbols: bool = 
 def statics_caveats(table: pd.DataFrame, dataset: xr.Dataset) -> list[str]:
     """What a result of `statics` leaves out, and the reasons to doubt it."""
     notes = [*table.attrs.get("caveats", ()), *table.attrs.get("notes", ())]
+    notes += describe_conditions(dataset)
     if counts := table.attrs.get("not_ok"):
         not_ok = format_not_ok(counts, dataset[STATUS].size)
         notes.append(f"{not_ok}. Steps to or from them are left out.")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sweep.analysis.conditions import recorded_conditions
 from sweep.analysis.error_estimates import repair_errors
 from sweep.analysis.outputs import REPLICATE, RealOutput, find_real_output, is_lazy
 from sweep.analysis.parameters import stored_spec
@@ -19,11 +20,17 @@ from sweep.analysis.rows import iter_blocks, read_block
 from sweep.analysis.selection import join_names
 from sweep.contract import Status, error_name
 from sweep.store.layout import CODES_ENCODING, NOISY_ENCODING, STATUS, SWEEP_FORMAT
+from sweep.store.saved import CAVEATS_ATTRIBUTE, add_status, broadcast_outputs
 
 _CODES = [status.value for status in Status]
 _BLOCK_VALUES = 2**21  # Read at once, to bound memory.
 _DECIMALS = 9  # Interpolation between two codes of 1 may miss 1 by rounding.
 _MAX_DISTINCT = 1000  # Values of a changed `status` that are counted in one block.
+_CHANGED = "status has been changed"
+_NONE_OK = (
+    "status says that no point is ok, yet some have values. If arithmetic has changed it, drop it "
+    'with ds.drop_vars("status").'
+)
 
 
 class CheckedOutput(RealOutput):
@@ -64,13 +71,13 @@ class CheckedOutput(RealOutput):
 
     def result_attrs(self, with_counts: bool = True) -> dict[str, Any]:
         """Attributes for the result, so that a figure of it shows the caveats too."""
-        caveats = {"caveats": "\n".join(self._caveats)} if self._caveats else {}
+        caveats = {CAVEATS_ATTRIBUTE: "\n".join(self._caveats)} if self._caveats else {}
         return {**(self._counts if with_counts else {}), **caveats}
 
 
-def read_caveats(result: xr.DataArray) -> list[str]:
+def read_caveats(result: xr.DataArray | xr.Dataset) -> list[str]:
     """The caveats in a result's attributes."""
-    return str(result.attrs.get("caveats", "")).splitlines()
+    return str(result.attrs.get(CAVEATS_ATTRIBUTE, "")).splitlines()
 
 
 def warn_user(caveat: str) -> None:
@@ -100,19 +107,47 @@ def noise_caveats(outputs: Iterable[RealOutput]) -> list[str]:
 def is_stochastic(dataset: xr.Dataset) -> bool:
     """Whether its solver drew random numbers."""
     status = dataset.variables.get(STATUS)
-    if REPLICATE in dataset.coords or (status is not None and status.encoding.get(NOISY_ENCODING)):
+    marks = {} if status is None else status.attrs | status.encoding
+    if REPLICATE in dataset.coords or marks.get(NOISY_ENCODING):
         return True
     return bool(stored_spec(dataset).get("replicates"))
 
 
 def count_not_ok(dataset: xr.Dataset) -> dict[str, int]:
-    """How many points have each status other than ok. Those that `where` hid are `masked`."""
+    """How many points have each status other than ok.
+
+    Those that xarray's `where` hid are `masked`. Those that a condition left out do not count.
+    """
     if STATUS not in dataset:
         return {}
-    counts = _count_values(dataset.variables[STATUS])
-    by_name = {each.name: counts[each.value] for each in Status if each != Status.ok}
-    by_name["masked"] = dataset[STATUS].size - sum(counts[code] for code in _CODES)
+    counts = count_statuses(dataset)
+    by_name = {each.name: count for each, count in counts.items() if each != Status.ok}
+    if recorded_conditions(dataset):
+        del by_name[Status.skipped.name]  # For a figure, that is what they have become.
+    else:
+        by_name["masked"] = dataset[STATUS].size - sum(counts.values())
     return {name: count for name, count in by_name.items() if count}
+
+
+def count_statuses(dataset: xr.Dataset) -> dict[Status, int]:
+    """How many points have each status. A masked point has none."""
+    counts = _count_values(dataset.variables[STATUS])
+    return {each: counts[each.value] for each in Status}
+
+
+def prepare_results(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """For a table: the dataset with a `status` of codes and NaN, and any caveats."""
+    dataset, caveats = repair_status(dataset)
+    if STATUS not in dataset:
+        dataset = add_status(dataset)
+    return broadcast_outputs(dataset), [*read_caveats(dataset), *caveats]
+
+
+def masked_as_skipped(dataset: xr.Dataset) -> xr.Dataset:
+    """With whole numbers in `status`. What the user has masked counts as left out by `where`."""
+    if (status := dataset[STATUS]).dtype.kind != "f":
+        return dataset
+    return dataset.assign(status=status.fillna(Status.skipped.value).astype(np.int8))
 
 
 def format_not_ok(counts: Mapping[str, int], points: int) -> str:
@@ -143,20 +178,22 @@ def repair_status(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         return dataset, []
     is_stored = "serializer" in status.encoding and CODES_ENCODING not in status.encoding
     if are_codes and not has_ok and (is_stored or not is_from_run):
-        return dataset, [
-            "status says that no point is ok, yet some have values. If arithmetic has changed it, "
-            'drop it with ds.drop_vars("status").'
-        ]
+        return dataset, [_NONE_OK]
     # Arithmetic that treats every code alike usually leaves all the ok points with one value.
     code = Status.ok.value if has_ok else _commonest_code_with_values(dataset, counts)
     is_ok = abs(status - code) <= 10.0**-_DECIMALS
     repaired = is_ok.astype(np.float32).where(is_ok)
     repaired.attrs = status.attrs
     return dataset.assign(status=repaired), [
-        "status has been changed, as by a - b, sum, std or interp, so it no longer says which "
-        f"points are ok. Points with a value and a status of {code:g} are used. A sum or a mean "
-        "may have skipped failed points."
+        f"{_CHANGED}, as by a - b, sum, std or interp, so it no longer says which points are ok. "
+        f"Points with a value and a status of {code:g} are used. A sum or a mean may have skipped "
+        "failed points."
     ]
+
+
+def is_status_changed(caveats: Iterable[str]) -> bool:
+    """Whether one of them is from `repair_status`."""
+    return any(each.startswith((_CHANGED, _NONE_OK)) for each in caveats)
 
 
 def _is_unchanged(status: xr.Variable) -> bool:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from sweep.cli import options
-from sweep.cli.tables import Format, print_json, print_table, print_text
+from sweep.cli.tables import Format, print_formatted, print_json, print_table, print_text
 from sweep.commands.output_files import ImageFormat, write_figures, write_report
 from sweep.contract import FAILURES
 from sweep.errors import EXIT_FAILED
@@ -28,11 +28,39 @@ def show(
     sel: options.SelOption = None,
     outputs: options.OutputOption = None,
     format: options.FormatOption = Format.table,
+    down: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--rows",
+            metavar="NAME",
+            help="A table for a paper, with a row for each value. Repeatable.",
+        ),
+    ] = None,
+    across: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--cols", metavar="NAME", help="The same, with a column for each. Repeatable."
+        ),
+    ] = None,
+    digits: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="The most significant digits in such a table.  [default: 6]"
+        ),
+    ] = None,
 ) -> None:
     """Print a slice of a store as a table."""
     from sweep.analysis.rows import Rows
 
-    dataset = options.open_slice(store, sel, outputs)
+    if down or across or digits is not None:
+        from sweep.analysis.pivot import pivot_table
+
+        dataset = options.open_slice(store, sel)
+        print_formatted(
+            pivot_table(dataset, down or (), across or (), outputs or (), digits), format
+        )
+        return
+    dataset = options.open_rows(store, sel, outputs)
     if format is Format.csv:
         from sweep.output.export.csv import write_csv
 
@@ -116,8 +144,9 @@ def plot(
     asked: dict[str, Any] = {"name": name, "title": title, "kind": kind, "output": outputs}
     asked |= {"x": x, "y": y, "hue": hue, "col": col, "row": row, "diff": diff}
     asked |= {"xscale": xscale, "yscale": yscale, "cscale": cscale, "ylim": ylim}
-    asked |= {"notes": False if no_notes else None, "sel": options.parse_selection(dataset, sel)}
-    for path, notes in write_figures(dataset, store, asked, out or ".", format):
+    asked["sel"], conditions = options.parse_selection(dataset, sel)
+    asked["notes"] = False if no_notes else None
+    for path, notes in write_figures(dataset, store, asked, conditions, out or ".", format):
         print_text(str(path))  # Standard output gets the path alone, for scripts.
         sys.stdout.flush()
         for note in notes:
@@ -147,28 +176,35 @@ def export(
         FileFormat | None,
         typer.Option("--format", help="The type of the file.  [default: by the suffix of FILE]"),
     ] = None,
+    one_table: Annotated[
+        bool,
+        typer.Option("--one-table", help="One CSV file, even if a few arrays repeat every row."),
+    ] = False,
 ) -> None:
     """Write a store, or a slice of it, for Stata, R or a spreadsheet."""
+    from sweep.analysis.selection import join_names
     from sweep.analysis.validation import count_not_ok, format_not_ok
     from sweep.store.layout import STATUS
 
-    dataset = options.open_slice(store, sel, outputs)
-    export_dataset(dataset, out, format)
+    dataset = options.open_rows(store, sel, outputs)
+    _, *others = export_dataset(dataset, out, format, one_table or bool(outputs)).items()
     counts = count_not_ok(dataset)
     print_text(f"Wrote {out}")
+    for file, names in others:
+        print_text(f"Wrote {file}, for {join_names(names)}")
     if counts:
         print_text(f"{format_not_ok(counts, dataset[STATUS].size)}: see `status`.")
 
 
 def status(store: options.StorePath, format: options.FormatOption = Format.table) -> None:
     """Show a store's progress, its jobs, its slowest and largest point, and its failures."""
-    from sweep.commands.status import StoreStatus
+    from sweep.commands.status import read_status
 
-    state = StoreStatus(options.parse_store(store))
+    state = read_status(options.parse_store(store), store)
     if format is Format.json:
         print_json(state.as_dict())
     elif format is Format.table:
-        print_text(state.as_text(store))
+        print_text(state.as_text())
     else:
         print_table(*state.as_table(), format)
 
@@ -180,16 +216,23 @@ def replay(
     solver: options.SolverOption = None,
 ) -> None:
     """Solve one point in this process, with the solver's code as it is now. Nothing is stored."""
-    from sweep.analysis.selection import find_point
-    from sweep.commands.replay import format_replay, replay_point
+    from sweep.analysis.selection import find_point, point_labels
+    from sweep.commands.replay import format_replay, replay_point, replay_saved_point
     from sweep.store.dataset import open_dataset
+    from sweep.store.layout import is_saved
     from sweep.store.store import Store
 
-    opened = Store.open(options.parse_store(store))
-    dataset = open_dataset(opened.path)
-    point = find_point(dataset, options.parse_selection(dataset, sel))
-    group = replay_point(opened, point, solver, pdb)
-    print_text(format_replay(group, opened.design().labels(point)))
+    dataset = open_dataset(path := options.parse_store(store))
+    point = find_point(dataset, *options.parse_selection(dataset, sel))
+    if is_saved(path):
+        group, labels = (
+            replay_saved_point(dataset, point, solver, pdb),
+            point_labels(dataset, point),
+        )
+    else:
+        opened = Store.open(path)
+        group, labels = replay_point(opened, point, solver, pdb), opened.design().labels(point)
+    print_text(format_replay(group, labels))
     if group.status in FAILURES:
         raise typer.Exit(EXIT_FAILED)
 
@@ -208,11 +251,20 @@ def verify(
     from sweep.commands.status import describe_damage, describe_leftovers
     from sweep.store import integrity
     from sweep.store.filesystem import resolve_location
+    from sweep.store.layout import is_saved
     from sweep.store.store import Store
 
     if sample:
         require_posix("`sweep verify --sample`")
     path = options.parse_store(store)
+    if is_saved(path) and not repair:
+        from sweep.commands.verify import read_saved, spot_check_saved
+
+        dataset = read_saved(path)
+        print_text(f"All of {store} can be read. It is a saved dataset, with no record to check.")
+        if sample:
+            _print_spot_check(*spot_check_saved(dataset, sample, solver))
+        return
     if damages := integrity.repair(path) if repair else integrity.check(path):
         print_text("\n".join(describe_damage(path, damages, is_repaired=repair)))
         raise typer.Exit(EXIT_FAILED)
@@ -222,22 +274,29 @@ def verify(
     if sample:
         from sweep.commands.verify import spot_check
 
-        checked, differences = spot_check(Store.open(path), sample, solver)
-        for difference in differences[:_MAX_DIFFERENCES]:
-            print_text(difference)
-        points = f"{checked:,} point{'s' * (checked != 1)}"
-        found = f"{len(differences):,} difference{'s' * (len(differences) != 1)}"
-        print_text(f"Solved {points} again, and found {found}.")
-        if differences:
-            raise typer.Exit(EXIT_FAILED)
+        _print_spot_check(*spot_check(Store.open(path), sample, solver))
+
+
+def _print_spot_check(checked: int, differences: list[str]) -> None:
+    for difference in differences[:_MAX_DIFFERENCES]:
+        print_text(difference)
+    points = f"{checked:,} point{'s' * (checked != 1)}"
+    found = f"{len(differences):,} difference{'s' * (len(differences) != 1)}"
+    print_text(f"Solved {points} again, and found {found}.")
+    if differences:
+        raise typer.Exit(EXIT_FAILED)
 
 
 def logs(store: options.StorePath, sel: options.SelOption = None) -> None:
     """Show what a point printed, and its own traceback."""
+    from sweep.analysis.selection import find_point, point_labels
     from sweep.commands.records import read_logs
     from sweep.store.dataset import open_dataset
+    from sweep.store.store import Store
 
     path = options.parse_store(store)
-    text = read_logs(path, options.parse_selection(open_dataset(path), sel))
+    dataset = open_dataset(Store.open(path).path)  # A saved dataset has no logs.
+    point = find_point(dataset, *options.parse_selection(dataset, sel))
+    text = read_logs(path, point_labels(dataset, point))
     # Colours are dropped, and each state of a progress bar gets a line.
     print_text(re.sub(r"\r+\n?", "\n", re.sub(r"\x1b\[[0-9;]*m", "", text)).removesuffix("\n"))

@@ -141,6 +141,10 @@ class StoreDiff:
 def diff_stores(first: Location, second: Location) -> StoreDiff:
     """Compares two stores, without their solvers. Raises `StoreError` if either can't be read."""
     try:
+        if layout.is_saved(first) or layout.is_saved(second):
+            from sweep.commands.diff_datasets import diff_datasets
+
+            return diff_datasets(first, second)
         for _ in range(_ATTEMPTS):
             stores = Store.open(first), Store.open(second)
             try:

@@ -6,7 +6,7 @@
 import io
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +28,12 @@ class ImageFormat(StrEnum):
 
 
 def write_figures(
-    dataset: "xr.Dataset", store: str, asked: Mapping[str, Any], out: str, format: str | None
+    dataset: "xr.Dataset",
+    store: str,
+    asked: Mapping[str, Any],
+    conditions: Sequence[str],
+    out: str,
+    format: str | None,
 ) -> Iterator[tuple[Path, list[str]]]:
     """Draw the figures that `asked`, the keys of a `[[figure]]`, choose or describe.
 
@@ -37,16 +42,18 @@ def write_figures(
     """
     folder, first, suffix = _parse_destination(out, format)
     _configure_matplotlib()
+    from sweep.analysis.validation import masked_as_skipped
     from sweep.output.figures.defaults import list_figures, name_figures
+    from sweep.output.figures.drawing import draw_checked, prepare_drawing
     from sweep.spec.figures import OUTPUTS_DIM
 
-    outputs = asked["output"]
+    dataset, sel, caveats = prepare_drawing(dataset, asked["sel"], conditions)
+    asked, outputs, coded = {**asked, "sel": sel}, asked["output"], masked_as_skipped(dataset)
     share_a_figure = OUTPUTS_DIM in (asked.get("hue"), asked.get("col"), asked.get("row"))
     by_figure: list[Any] = [outputs] if share_a_figure or not outputs else [*dict.fromkeys(outputs)]
     figures = name_figures(
-        keys for output in by_figure for keys in list_figures(dataset, {**asked, "output": output})
+        keys for output in by_figure for keys in list_figures(coded, {**asked, "output": output})
     )
-    from sweep.output.figures.drawing import draw_figure
     from sweep.output.figures.scales import printable
 
     stem = (first or Path(os.path.abspath(store).replace(".zarr.zip", ".zarr"))).stem
@@ -55,7 +62,7 @@ def write_figures(
     refusals = []
     for path, keys in zip(paths, figures, strict=True):
         try:
-            drawn, buffer = draw_figure(dataset, keys), io.BytesIO()
+            drawn, buffer = draw_checked(dataset, keys, caveats), io.BytesIO()
             drawn.figure.savefig(buffer, format=suffix)
         except Refused as error:
             refusals.append(f'{store}, figure "{keys.name}": {error}')
@@ -78,9 +85,10 @@ def write_report(store: "Location", out: str | None) -> tuple[str, list[str]]:
     _configure_matplotlib()
     from sweep.output.export.destination import atomic_output
     from sweep.output.report.page import build_report, is_report
+    from sweep.store.layout import is_saved
     from sweep.store.store import Store
 
-    place = Store.open(store).path
+    place = store if is_saved(store) else Store.open(store).path
     page = out or default_report_path(place)
     is_meant = out is not None and out.lower().endswith((".html", ".htm"))
     with atomic_output(page) as partial:
@@ -95,7 +103,11 @@ def default_report_path(store: "Location") -> str:
     """Beside the store, or in the working directory for an object store or a zipped one."""
     path = store if isinstance(store, Path) else Path(store.name)
     path = path.resolve() if path.name in ("", "..") else path
-    return str(path.with_name(f"{path.name.removesuffix('.zip').removesuffix('.zarr')}.html"))
+    return str(
+        path.with_name(
+            f"{path.name.removesuffix('.zip').removesuffix('.zarr').removesuffix('.nc')}.html"
+        )
+    )
 
 
 def _parse_destination(out: str, format: str | None) -> tuple[Path, Path | None, str]:

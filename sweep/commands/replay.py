@@ -5,6 +5,7 @@ That takes restoring the store's solver and study, which `verify` does in the sa
 
 import contextlib
 import faulthandler
+import functools
 import json
 import os
 import pdb
@@ -12,7 +13,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ from sweep.spec.extension import merge_bases
 from sweep.spec.problems import Problems
 from sweep.spec.programs import resolve_solver
 from sweep.spec.schema import SpecKeys, validate_keys
-from sweep.spec.source import SPEC_SUFFIXES, spec_from_file
+from sweep.spec.source import SPEC_SUFFIXES, Spec, spec_from_file
 from sweep.store import layout
 from sweep.store.archive import ZipPath
 from sweep.store.continuation import read_previous_outputs
@@ -46,6 +47,9 @@ from sweep.worker.isolation.process_state import process_settings
 from sweep.worker.isolation.random_state import seed_for_import
 from sweep.worker.solving import StudySolver, is_program
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _MAX_BATCH_POINTS = 1024  # Bounds the results that are in memory at once.
 _SEARCH_LEVELS = 3  # Of folders above the store, in which a moved project's top is looked for.
 
@@ -55,6 +59,32 @@ def replay_point(store: Store, point: int, reference: str | None, debug: bool) -
 
     `reference` is the value of `--solver`. With `debug`, an exception opens pdb.
     """
+    solver, folder = find_solver(store, reference)
+    warm_start = restore_batch(store, Batch(range(point, point + 1))).warm_start
+    restore = functools.partial(restore_study, store)
+    return _solve_here(solver, folder, restore, point, warm_start, debug)
+
+
+def replay_saved_point(
+    dataset: "xr.Dataset", point: int, reference: str | None, debug: bool
+) -> ResultGroup:
+    """`replay_point` for a saved dataset. `point` is a flat index of its `status`."""
+    from sweep.commands.dataset_solver import open_solver, rebuild_spec
+
+    with open_solver(dataset, reference) as opened:
+        study = opened.study_at(opened.values_at(np.array([point])))
+    solver, folder = _solver_of(rebuild_spec(dataset, reference))
+    return _solve_here(solver, folder, lambda _: study, 0, None, debug)
+
+
+def _solve_here(
+    solver: Any,
+    folder: Path,
+    restore: Callable[[Description], Study],
+    point: int,
+    warm_start: WarmStart | None,
+    debug: bool,
+) -> ResultGroup:
     classify = ErrorClassifier()
 
     def diagnose(error: BaseException) -> Cause:
@@ -66,18 +96,15 @@ def replay_point(store: Store, point: int, reference: str | None, debug: bool) -
             pdb.post_mortem(error.__traceback__)
         return classify(error)
 
-    solver, folder = find_solver(store, reference)
-    points = range(point, point + 1)
-    warm_start = restore_batch(store, Batch(points)).warm_start
     with contextlib.ExitStack() as stack:
         function: Callable[..., Any]
         if isinstance(solver, Program):
             function = stack.enter_context(contextlib.closing(ProgramRunner(solver)))
-            study = restore_study(store, solver.description())
+            study = restore(solver.description())
         else:
             seed_for_import()
             loaded = load_solver(Origin(solver, folder), Snapshot({}))
-            function, study = loaded.function, restore_study(store, loaded.describe())
+            function, study = loaded.function, restore(loaded.describe())
         workdirs = stack.enter_context(temporary_workdirs(study.solver.takes_workdir))
         study = replace(study, workdirs=workdirs)
         with contextlib.suppress(OSError, ValueError):
@@ -88,7 +115,7 @@ def replay_point(store: Store, point: int, reference: str | None, debug: bool) -
         solving = StudySolver(function, study, context)
         settings = [] if is_program(function) else process_settings()
         context.guard.install(function, study.design.fixed, settings, context.cells)
-        solving.solve(points, warm_start)
+        solving.solve(range(point, point + 1), warm_start)
         (group,) = solving.take_results()
     return group
 
@@ -112,12 +139,7 @@ def find_solver(store: Store, given: str | None) -> tuple[Any, Path]:
     Raises `Refused` if the store names none that can be found.
     """
     if given and given.lower().endswith(SPEC_SUFFIXES):
-        spec = merge_bases(spec_from_file(Path(given), {}))
-        problems = Problems(given, spec.inherited.origins)
-        keys = validate_keys(SpecKeys, spec.document, "", problems)
-        solver = resolve_solver(keys, spec.solver_folder, problems)
-        problems.refuse_if_any()
-        return solver, spec.solver_folder
+        return _solver_of(merge_bases(spec_from_file(Path(given), {})))
     reference = given or store.attributes[layout.SOLVER_REFERENCE]
     if not reference:
         raise Refused(
@@ -177,6 +199,14 @@ def restore_batch(store: Store, batch: Batch) -> Batch:
     firsts = np.unique(points // store.status.array.shape[-1], return_index=True)[1]
     points = points[firsts[:_MAX_BATCH_POINTS]]
     return replace(batch, points=points, warm_start=WarmStart(read_previous_outputs(store, points)))
+
+
+def _solver_of(spec: Spec) -> tuple[Any, Path]:
+    problems = Problems(spec.source, spec.inherited.origins)
+    keys = validate_keys(SpecKeys, spec.document, "", problems)
+    solver = resolve_solver(keys, spec.solver_folder, problems)
+    problems.refuse_if_any()
+    return solver, spec.solver_folder
 
 
 def _find_program(reference: str, store: Store) -> Program:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shlex
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,62 @@ from sweep.store import replacement
 from sweep.store.causes import group_by_cause
 from sweep.store.filesystem import Location, resolve_location
 from sweep.store.integrity import Damage
-from sweep.store.layout import RECORD, is_store, read_record_backup, successor_path
+from sweep.store.layout import (
+    RECORD,
+    SOLVER,
+    STATUS,
+    is_saved,
+    is_store,
+    read_record_backup,
+    successor_path,
+)
 from sweep.store.lock import describe_lock_holder
 from sweep.store.store import Store, read_consistently
+from sweep.tables import Number, Table, escape_controls, html_block, html_text
 
 _MAX_CAUSES, _MAX_SUSPECTS = 20, 8  # In the text. The other formats have them all.
+_HEADINGS = ("status", "points", "cause", "example")
 
 
-class StoreStatus:
+class StatusReport(ABC):
+    """What `sweep status` says. `as_dict` and its text are the public part."""
+
+    name: str  # As the user typed it.
+
+    @abstractmethod
+    def as_dict(self) -> dict[str, Any]:
+        """What `--format json` prints."""
+
+    @abstractmethod
+    def as_table(self) -> tuple[tuple[str, ...], list[tuple[str, int, str, str]]]:
+        """Headings, and rows that count each point once."""
+
+    @abstractmethod
+    def as_text(self) -> str:
+        """For people."""
+
+    def __repr__(self) -> str:
+        return escape_controls(self.as_text())
+
+    def _repr_html_(self) -> str:
+        """The summary, a bar of progress and the causes. Tracebacks are folded away."""
+        summary, _, details = self.as_text().partition("\n\n")
+        headings, rows = self.as_table()
+        total = sum(count for _, count, _, _ in rows)
+        done = total - sum(count for name, count, _, _ in rows if name == Status.pending.name)
+        bar = f'<progress value="{done}" max="{total}"></progress>' * (done < total)
+        table = Table(
+            headings, [(s, Number(f"{n:,}"), *rest) for s, n, *rest in rows if n], labels=1
+        )
+        folded = f"<details><summary>Details</summary>{html_text(details)}</details>"
+        return html_block(html_text(summary), bar, table._repr_html_(), folded * bool(details))
+
+
+class StoreStatus(StatusReport):
     """The state of the store at `path`. Raises `StoreError` if it can't be read."""
 
-    def __init__(self, path: Location) -> None:
+    def __init__(self, path: Location, name: str = "") -> None:
+        self.name = name or str(path)
         self._store = store = read_consistently(path, lambda whole: whole)
         self._counts, self._groups = store.counts(), group_by_cause(store)
         self._design, self._path = store.design(), resolve_location(store.path)
@@ -71,11 +117,11 @@ class StoreStatus:
             known = [format_point(self._design.labels(each)) for each in group.exact_examples]
             example = known[0] if known else group.seen_at
             rows.append((group.cause.status.name, group.count, group.cause.message, example))
-        return ("status", "points", "cause", "example"), rows
+        return _HEADINGS, rows
 
-    def as_text(self, name: str) -> str:
-        """For people. `name` is the store's, as the user typed it."""
-        store, groups, jobs = self._store, self._groups, self._jobs
+    def as_text(self) -> str:
+        """With a traceback for each cause, and what to do next."""
+        name, store, groups, jobs = self.name, self._store, self._groups, self._jobs
         lines = [
             f"{name}: `{store.record.solver}` over {format_sizes(store.sizes)}",
             format_counts(self._counts),
@@ -136,6 +182,70 @@ class StoreStatus:
         advice = "They are solved last. One that keeps ending its job is marked as failed."
         is_active = self._writer or any(group.is_in_queue for group in self._jobs)
         return [*lines, advice if is_active else f"Run or submit again. {advice}"]
+
+
+class SavedStatus(StatusReport):
+    """The state of a saved dataset, which keeps each point's status and no more."""
+
+    def __init__(self, path: Location, name: str) -> None:
+        from sweep.analysis.selection import point_labels
+        from sweep.analysis.validation import count_statuses, prepare_results
+        from sweep.store.dataset import open_dataset
+        from sweep.store.saved import NO_CAUSE
+
+        self.name = name
+        dataset, self._caveats = prepare_results(open_dataset(path))
+        status, self._counts = dataset.variables[STATUS], count_statuses(dataset)
+        self._solver, self._sizes = (
+            dataset.attrs.get(SOLVER),
+            {str(k): v for k, v in status.sizes.items()},
+        )
+        self._causes = [
+            {
+                "status": each.name,
+                "points": count,
+                "message": NO_CAUSE,
+                "traceback": "",
+                "examples": [point_labels(dataset, int(np.argmax((status == each.value).values)))],
+                "messages": [],
+            }
+            for each, count in self._counts.items()
+            if count and each >= Status.invalid
+        ]
+
+    def as_dict(self) -> dict[str, Any]:
+        """With the keys that a store's has."""
+        return {
+            "solver": self._solver,
+            "dimensions": self._sizes,
+            "points": sum(self._counts.values()),
+            "counts": counts_by_name(self._counts),
+            "causes": self._causes,
+            **dict.fromkeys(("slowest", "largest", "writer")),
+            **{key: [] for key in ("suspects", "jobs", "unfinished")},
+        }
+
+    def as_table(self) -> tuple[tuple[str, ...], list[tuple[str, int, str, str]]]:
+        """Headings, and a row for each status."""
+        rows = [(each.name, self._counts[each], "", "") for each in Status if each < Status.invalid]
+        causes: list[Any] = self._causes
+        rows += [(e["status"], e["points"], "", format_point(e["examples"][0])) for e in causes]
+        return _HEADINGS, rows
+
+    def as_text(self) -> str:
+        """With a point for each kind of failure."""
+        solver = f" of `{self._solver}`" if self._solver else ""
+        lines = [f"{self.name}: a saved dataset{solver} over {format_sizes(self._sizes)}"]
+        lines.append(format_counts(self._counts))
+        failed = [row for row in self.as_table()[1] if row[3]]
+        lines += [f"{count:,} {status}, such as at {place}" for status, count, _, place in failed]
+        lines += ["The store that it came from has the causes."] * bool(failed)
+        return "\n".join([*lines, *self._caveats])
+
+
+def read_status(path: Location, name: str) -> StatusReport:
+    """The state of a store or a saved dataset. Raises `StoreError` if it can't be read."""
+    return SavedStatus(path, name) if is_saved(path) else StoreStatus(path, name)
 
 
 def describe_leftovers(path: Location) -> list[str]:

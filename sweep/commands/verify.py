@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sweep.contract import Status
 from sweep.design.design import Array, format_point, to_point_array
 from sweep.design.results import ResultGroup, is_all_nan
 from sweep.design.workdirs import temporary_workdirs
+from sweep.errors import StoreError
 from sweep.events import notify
 from sweep.loading.pickling import pickle_value
 from sweep.runtime.batches import SolverSetup
@@ -25,10 +27,15 @@ from sweep.runtime.pool import SolverPool
 from sweep.runtime.process import SolverProcess
 from sweep.runtime.retries import solve_all
 from sweep.store.continuation import read_outputs
-from sweep.store.layout import SPEC
+from sweep.store.filesystem import Location
+from sweep.store.layout import LENGTH_OF, SPEC
 from sweep.store.provenance import DependencyChecker
 from sweep.store.store import Store
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BLOCK_VALUES = 2**21  # Read at once, to bound memory.
 _MAX_BATCHES = 256  # A batch is solved in ascending order, so a small sample goes point by point.
 _RELATIVE_TOLERANCE = 1e-9  # Another processor or BLAS may round differently.
 _IS_RANDOM = (
@@ -74,6 +81,38 @@ def spot_check(store: Store, count: int, reference: str | None) -> tuple[int, li
         f"{format_point(study.design.labels(point))}: {difference}"
         for point, found in differences.items()
         for difference in found
+    ]
+
+
+def read_saved(path: Location) -> "xr.Dataset":
+    """A saved dataset, once all of it has been read. Raises `StoreError` if it can't be."""
+    from sweep.analysis.rows import iter_blocks, read_block
+    from sweep.store.dataset import open_dataset
+
+    dataset = open_dataset(path)
+    for name, variable in dataset.variables.items():
+        for block in iter_blocks(variable.sizes, _BLOCK_VALUES):
+            try:
+                read_block(variable, block)
+            except Exception as error:  # Each library has errors of its own for a damaged file.
+                raise StoreError(f"{name} in {path} can't be read: {error}.") from None
+    return dataset
+
+
+def spot_check_saved(
+    dataset: "xr.Dataset", count: int, reference: str | None
+) -> tuple[int, list[str]]:
+    """`spot_check` for a saved dataset, whose values may have been edited since."""
+    from sweep.analysis.outputs import output_names
+    from sweep.analysis.selection import point_labels
+    from sweep.commands.dataset_solver import open_solver, sample_ok_points
+
+    points = sample_ok_points(dataset, count, np.random.default_rng())
+    names = [name for name in output_names(dataset) if LENGTH_OF not in dataset[name].attrs]
+    with open_solver(dataset, reference) as solver:
+        found = list(solver.compare(points, names)) if len(points) else []
+    return len(points), [
+        f"{format_point(point_labels(dataset, p))}: {text}" for p, _, text in found
     ]
 
 

@@ -28,6 +28,7 @@ from sweep.store import layout, metadata
 from sweep.store.arrays import DamagedFileError, json_labels, time_kind, verify_checksum
 from sweep.store.filesystem import Location, list_names, map_requests, read_json
 from sweep.store.layout import METADATA, STATUS
+from sweep.store.saved import open_saved
 from sweep.store.store import Store, read_consistently
 
 _LARGEST_WITHOUT_DASK = 256 * 2**20  # In bytes. Below it, Dask's overhead buys nothing.
@@ -35,7 +36,9 @@ _SAMPLE_POINTS, _SAMPLE_OUTPUTS = 32, 100  # They bound the size of the sample's
 
 
 def open_dataset(path: Location, load_if_small: bool = False) -> xr.Dataset:
-    """The store's dataset, read lazily. Raises `StoreError` if the store is missing or damaged."""
+    """A store's dataset, read lazily, or a saved one. Raises `StoreError` if missing or damaged."""
+    if layout.is_saved(path):
+        return open_saved(path, _LARGEST_WITHOUT_DASK)
     with collector.pause_gc():  # It would go through the metadata of every output, again and again.
         return read_consistently(path, lambda store: _open_dataset(store, load_if_small))
 
@@ -214,6 +217,8 @@ def _annotate(dataset: xr.Dataset, store: Store) -> None:
     codes = [code.value for code in Status if status.chunks or code.value in status.values]
     status.encoding[layout.CODES_ENCODING] = codes
     status.encoding[layout.NOISY_ENCODING] = bool(randomness and not randomness["common_random"])
+    if status.encoding[layout.NOISY_ENCODING]:  # Unlike the encoding, this survives being saved.
+        status.attrs[layout.NOISY_ENCODING] = 1
     real = {k for k in store.outputs if k in dataset and dataset.variables[k].dtype.kind in "iuf"}
     inexact = sorted(name for name in real if error_name(name) in real)
     for name in inexact:

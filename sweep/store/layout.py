@@ -33,6 +33,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from sweep.names import escape_slashes
@@ -79,6 +80,7 @@ COMMIT_LOCK = "turns"
 CANCEL_REQUEST = "cancel."  # It is followed by the name of the lease.
 SHARED, EXCLUSIVE = "shared.", "sole."  # Each is followed by the name of its holder's lease.
 
+HDF5_SIGNATURE = b"\x89HDF"
 GROUP = {"zarr_format": 3, "node_type": "group"}
 GENERATION = "generation"  # In the record: a random token, which changes whenever data move.
 CHECKSUM = "checksum"  # In the record, of all its other keys. Version 0.1.0 wrote none.
@@ -119,6 +121,22 @@ def has_lost_record(path: Location) -> bool:
     return not is_store(path) and (
         (path / CAUSE / METADATA).is_file() or PRIVATE in consolidated(read_json(path / METADATA))
     )
+
+
+def is_saved(path: Location) -> bool:
+    """Whether it is a NetCDF file, or a zarr group that is not a store or what is left of one."""
+    if is_store(path) or TEMPORARY_STORE.fullmatch(path.name):
+        return False
+    if isinstance(path, Path) and path.is_file():
+        return read_signature(path).startswith((HDF5_SIGNATURE, b"CDF"))
+    is_zarr = is_group(read_json(path / METADATA)) or (path / ".zgroup").is_file()
+    return is_zarr and not has_lost_record(path) and not (path / PRIVATE).exists()
+
+
+def read_signature(file: Path) -> bytes:
+    """The first bytes, by which a NetCDF file is known."""
+    with open(file, "rb") as stream:
+        return stream.read(len(HDF5_SIGNATURE))
 
 
 def is_private(name: str) -> bool:

@@ -360,6 +360,11 @@ def _no_store_error(path: Location) -> StoreError:
             )
     if layout.has_lost_record(path):
         return DamagedRecordError(path, "missing")
+    if layout.is_saved(path):
+        return StoreError(
+            f"{path} is not a store, but a saved dataset: it has results, and no record, logs or "
+            "jobs. Give the store that it came from."
+        )
     if not path.exists():
         new = layout.sibling_path(path, layout.NEW)
         why = f" {new.name} is an unfinished start on it." if new.exists() else ""

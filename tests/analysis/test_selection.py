@@ -112,7 +112,7 @@ def test_dates_have_lists_and_ranges_and_are_never_rounded():
     data = xr.Dataset({"y": ("t", [1, 2, 3])}, {"t": DAYS})
     assert data.sweep.sel(t=datetime.date(2020, 1, 1))["y"] == 1
     assert data.sweep.sel(t=slice("2020-02-01", None))["y"].values.tolist() == [2, 3]
-    listed = options.parse_selection(data, ["t=[2020-03-01T12:30, 2020-01-01]"])
+    listed, _ = options.parse_selection(data, ["t=[2020-03-01T12:30, 2020-01-01]"])
     assert data.sweep.sel(listed)["y"].values.tolist() == [2, 1]
     with pytest.raises(KeyError, match="It has 2020-01-01, 2020-03-01T12:30, "):
         data.sweep.sel(t="2020-03-01")
@@ -134,6 +134,6 @@ def test_a_value_finds_the_text_label_that_spells_it(written, value, index):
     data = xr.Dataset({"y": ("x", range(8))}, {"x": np.array(labels, object)})
     assert data.sweep.sel(x=value)["y"].values.tolist() == index
     assert (
-        data.sweep.sel(options.parse_selection(data, [f"x={written}"]))["y"].values.tolist()
+        data.sweep.sel(options.parse_selection(data, [f"x={written}"])[0])["y"].values.tolist()
         == index
     )

@@ -10,7 +10,7 @@ import xarray as xr
 
 import sweep
 from sweep.analysis import outputs
-from sweep.cli import tables
+from sweep.tables import Table
 
 
 def dataset(status=None, **arrays):
@@ -174,8 +174,8 @@ def test_the_command_gives_a_counterexample_in_every_format(project, solved):
     ],
 )
 def test_text_stays_text_in_a_paper(text, latex, markdown):
-    assert f"\n{latex} \\\\\n" in tables.format_latex(["name"], [[text]], [])
-    assert tables.format_markdown(["name"], [[text]], []).endswith(f"\n| {markdown} |")
+    assert f"\n{latex} \\\\\n" in Table(["name"], [[text]]).to_latex()
+    assert Table(["name"], [[text]]).to_markdown().endswith(f"\n| {markdown} |")
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200])

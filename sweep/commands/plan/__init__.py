@@ -25,6 +25,7 @@ from sweep.design.results import Cause
 from sweep.errors import Refused
 from sweep.runtime.progress import counts_by_name, format_duration
 from sweep.spec.source import Spec
+from sweep.tables import Table, escape_controls, html_block, html_text
 
 DEFAULT_BUDGET = 10.0
 # Sampling ends at a quarter of the budget if so many units give a range that is this narrow.
@@ -148,6 +149,16 @@ class Plan:
             lines += [f"  jobs = {profile['jobs']}", "  [options]"]
             lines += [f"  {key} = {json.dumps(value)}" for key, value in profile["options"].items()]
         return "\n".join(lines)
+
+    def as_table(self) -> Table:
+        """Its `dimensions`, under their headings."""
+        return Table(("dimension", "kind", "size", "values"), self.dimensions(), labels=1)
+
+    def __repr__(self) -> str:
+        return f"{self.as_table()}\n\n{escape_controls(self.as_text())}"
+
+    def _repr_html_(self) -> str:
+        return html_block(self.as_table()._repr_html_(), html_text(self.as_text()))
 
     def _seconds(self, total: Total) -> Range:
         """The time on the workers. At worst the longest unit starts last (Graham's bound)."""

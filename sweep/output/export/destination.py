@@ -1,21 +1,23 @@
 """A file that the user asked for: written whole or not at all, and never in a store."""
 
 import contextlib
+import csv
 import glob
 import os
 import re
 import shutil
 import signal
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
 from sweep.errors import Refused
+from sweep.escaping import unescape_formula
 from sweep.posix import is_forbidden_name, is_posix
 from sweep.runtime.signals import SignalHandler, SignalInterrupt
 from sweep.store.archive import holds_store
 from sweep.store.filesystem import PARTIAL_SUFFIX
-from sweep.store.layout import METADATA, is_store
+from sweep.store.layout import METADATA, STATUS, is_store
 
 
 @contextlib.contextmanager
@@ -48,6 +50,26 @@ def atomic_output(out: str | Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def name_companion(out: str, dims: Sequence[str], taken: Collection[str]) -> str:
+    """The CSV file beside `out` for outputs along `dims`, such as "study-t.csv".
+
+    The user did not name it, so it raises `Refused` rather than replace anything but an export.
+    """
+    stem, suffix = os.path.splitext(out)
+    stem += "".join("-" + re.sub(r"\W", "_", dim) for dim in dims)
+    while f"{stem}{suffix}".casefold() in map(str.casefold, taken):
+        stem += "_"
+    if (path := Path(stem + suffix).expanduser()).is_file():
+        with open(path, encoding="utf-8", errors="replace", newline="") as file:
+            headings = next(csv.reader([file.readline(csv.field_size_limit())]), [])
+        if not {*dims, STATUS} <= set(map(unescape_formula, headings)):
+            raise Refused(
+                f"{path} is no export, and the outputs along {', '.join(dims)} would replace it. "
+                "Give --out another name, or use --one-table."
+            )
+    return stem + suffix
 
 
 def _check_destination(out: str | Path) -> Path:

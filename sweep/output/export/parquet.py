@@ -42,7 +42,7 @@ def _arrow_field(field: Field) -> Any:
 
 
 def _metadata(attrs: Mapping[Any, Any]) -> dict[str, bytes]:
-    texts = {k: v if isinstance(v, str) else json.dumps(v) for k, v in attrs.items()}
+    texts = {k: v if isinstance(v, str) else json.dumps(v, default=str) for k, v in attrs.items()}
     return {key: text.encode(errors="backslashreplace") for key, text in texts.items()}
 
 

@@ -8,10 +8,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from sweep.analysis.conditions import describe_conditions
 from sweep.analysis.error_estimates import repair_errors
 from sweep.analysis.outputs import real_outputs
 from sweep.analysis.parameters import parameter_caveats, swept_parameters
-from sweep.analysis.validation import read_caveats, repair_status
+from sweep.analysis.selection import is_numeric, select, selectable_names
+from sweep.analysis.validation import (
+    is_status_changed,
+    masked_as_skipped,
+    read_caveats,
+    repair_status,
+)
 from sweep.contract import Status, error_name
 from sweep.output.figures import defaults, lines, maps, scatter, tornado
 from sweep.output.figures.data import FigureError
@@ -71,25 +78,65 @@ def plot(data: xr.Dataset | xr.DataArray, output: str | list[str] | None, **keys
     if isinstance(data, xr.DataArray):
         name = "value" if data.name is None or data.name in data.coords else data.name
         data = data.to_dataset(name=name)
-    original = data
-    data, caveats = repair_status(data)
-    if STATUS not in data:
-        ok = np.broadcast_to(np.int8(Status.ok), tuple(data.sizes.values()))
-        data = data.assign(status=(tuple(data.sizes), ok)).drop_attrs(deep=False)
-    elif (status := data[STATUS]).dtype.kind == "f":
-        # xarray's `where` makes floats of the codes. What it masks, the user has left out.
-        data = data.assign(status=status.fillna(Status.skipped.value).astype(np.int8))
-    if isinstance(sel := keys.get("sel"), Mapping):
-        keys["sel"] = {name: _slice_to_table(choice) for name, choice in sel.items()}
-    first = defaults.list_figures(data, {"output": output, **keys})[0]
-    names = sorted(set(defaults.resolve_outputs(data, first)).intersection(real_outputs(data)))
-    repaired, error_caveats = repair_errors(original, names, bool(caveats))
-    caveats += [] if is_array else error_caveats  # An array can't hold an error, and gets no band.
-    errors = [error_name(name) for name in names if error_name(name) not in data.coords]
-    data = data.drop_vars(errors, errors="ignore")
-    data = data.assign({error: repaired[error] for error in errors if error in repaired})
-    caveats += [caveat for name in names for caveat in read_caveats(data[name])]
-    return draw_figure(data, first, caveats=caveats).figure
+    data, sel, caveats = prepare_drawing(data, keys.pop("sel", None))
+    first = defaults.list_figures(masked_as_skipped(data), {"output": output, "sel": sel, **keys})[
+        0
+    ]
+    return draw_checked(data, first, caveats, is_array).figure
+
+
+def prepare_drawing(
+    dataset: xr.Dataset, sel: Any, conditions: Sequence[str] = ()
+) -> tuple[xr.Dataset, Any, list[str]]:
+    """The points to draw, with a sound `status`; the figure's own `sel`; and any caveats.
+
+    A figure selects by labels. Conditions, and choices of an output's values, are applied here.
+    """
+    dataset, caveats = repair_status(dataset)
+    if STATUS not in dataset:
+        ok = np.broadcast_to(np.int8(Status.ok), tuple(dataset.sizes.values()))
+        dataset = dataset.assign(status=(tuple(dataset.sizes), ok)).drop_attrs(deep=False)
+    if isinstance(sel, str):
+        sel, conditions = None, [*conditions, sel]
+    labels, others = dict[str, Any](), dict[str, Any]()
+    names = selectable_names(dataset)
+    for written, choice in sel.items() if isinstance(sel, Mapping) else ():
+        name = names.find(str(written))
+        is_label = name is None or (name not in dataset.data_vars and dataset[name].ndim < 2)
+        if name and is_label and isinstance(choice, slice):
+            is_label = is_numeric(dataset[name])
+        (labels if is_label else others)[written] = choice
+    if others or conditions:
+        # A condition on an array needs one value of its state, which the figure's `sel` may give.
+        states = {
+            written: choice
+            for written, choice in labels.items()
+            if (name := names.find(str(written))) in dataset.coords
+            if not {*dataset[name].dims} <= {*dataset[STATUS].dims}
+        }
+        dataset = select(dataset, states | others, conditions, hide=False)
+    if isinstance(sel, Mapping):
+        sel = {name: _slice_to_table(choice) for name, choice in labels.items()}
+    caveats += [*read_caveats(dataset), *describe_conditions(dataset)]
+    return dataset, sel, caveats
+
+
+def draw_checked(
+    dataset: xr.Dataset,
+    keys: FigureKeys,
+    caveats: Sequence[str],
+    is_array: bool = False,
+    captioned: bool = True,
+) -> Drawing:
+    """`draw_figure`, after `prepare_drawing`, with only the errors that still apply."""
+    names = sorted(set(defaults.resolve_outputs(dataset, keys)).intersection(real_outputs(dataset)))
+    repaired, error_caveats = repair_errors(dataset, names, is_status_changed(caveats))
+    caveats = [*caveats, *([] if is_array else error_caveats)]  # An array can't hold an error.
+    errors = [error_name(name) for name in names if error_name(name) not in dataset.coords]
+    dataset = masked_as_skipped(dataset).drop_vars(errors, errors="ignore")
+    dataset = dataset.assign({error: repaired[error] for error in errors if error in repaired})
+    caveats += [caveat for name in names for caveat in read_caveats(dataset[name])]
+    return draw_figure(dataset, keys, captioned, caveats)
 
 
 def _caveats(view: View, dataset: xr.Dataset) -> list[str]:

@@ -20,11 +20,13 @@ from sweep.analysis.outputs import output_names, real_outputs
 from sweep.analysis.parameters import stored_spec, swept_parameters
 from sweep.analysis.selection import is_numeric, plain_label
 from sweep.analysis.statics import format_sign_table, statics
+from sweep.analysis.validation import count_statuses, masked_as_skipped
 from sweep.contract import FAILURES, Status, error_name
 from sweep.design.design import format_point
+from sweep.design.results import Cause
 from sweep.errors import Refused, StoreError
 from sweep.output.figures.defaults import list_figures
-from sweep.output.figures.drawing import draw_figure
+from sweep.output.figures.drawing import draw_checked, prepare_drawing
 from sweep.output.report.explorer import describe_variable, render_explorer
 from sweep.output.report.rendering import byte_size, render, render_within
 from sweep.spec.figures import FigureKeys
@@ -32,6 +34,7 @@ from sweep.store import layout
 from sweep.store.causes import group_by_cause
 from sweep.store.dataset import open_dataset
 from sweep.store.filesystem import Location, resolve_location
+from sweep.store.saved import NO_CAUSE
 from sweep.store.store import Store
 from sweep.version import __version__
 
@@ -54,17 +57,22 @@ class Report:
 
 
 def build_report(location: Location) -> Report:
-    """The report of a store. Raises `StoreError` if that is missing or damaged."""
-    dataset, store = open_dataset(location), Store.open(location)
-    counts, library = store.counts(), _plotly_script()
+    """The report of a store or a saved dataset. Raises `StoreError` if it can't be read."""
+    opened, library = open_dataset(location), _plotly_script()
+    store = None if layout.is_saved(location) else Store.open(location)
+    checked, _, caveats = prepare_drawing(opened, None)
+    dataset = masked_as_skipped(checked)
+    counts = store.counts() if store else count_statuses(checked)
     counts_by_name = {status.name: count for status, count in counts.items() if count}
     budget = _MAX_BYTES - _FRAME_BYTES - byte_size(library)
     not_ok = dataset[layout.STATUS].size - counts[Status.ok]
     sections: dict[str, Markup] = {}
     problems: list[str] = []
     renderers: dict[str, Callable[[], Markup]] = {
-        "signs": lambda: _render_signs(dataset, budget // 8, problems),
-        "figures": lambda: _render_figures(dataset, budget // 3, budget * 3 // 10, problems),
+        "signs": lambda: _render_signs(opened, budget // 8, problems),
+        "figures": lambda: _render_figures(
+            checked, caveats, budget // 3, budget * 3 // 10, problems
+        ),
         "failures": lambda: _render_failures(store, counts_by_name, budget // 8),
         "provenance": lambda: _render_provenance(dataset, budget // 16),
         # Last, because it takes all the bytes that are left.
@@ -81,8 +89,8 @@ def build_report(location: Location) -> Report:
         "page",
         generator=Markup(_GENERATOR_TAG),
         name=resolve_location(location).name,
-        solver=store.record.solver,
-        sizes=store.sizes,
+        solver=dataset.attrs.get(layout.SOLVER, "An unknown solver"),
+        sizes=dict(dataset[layout.STATUS].sizes),
         counts=counts_by_name,
         failed=[status.name for status in FAILURES],
         sections=sections,
@@ -149,9 +157,10 @@ def _statics_where_possible(dataset: xr.Dataset) -> tuple[pd.DataFrame, list[str
 
 
 def _render_figures(
-    dataset: xr.Dataset, budget: int, image_budget: int, all_problems: list[str]
+    dataset: xr.Dataset, caveats: list[str], budget: int, image_budget: int, all_problems: list[str]
 ) -> Markup:
-    wanted, are_from_spec = list_figures(dataset), bool(stored_spec(dataset).get("figure"))
+    wanted = list_figures(masked_as_skipped(dataset))
+    are_from_spec = bool(stored_spec(dataset).get("figure"))
     limit = _MAX_SPEC_FIGURES if are_from_spec else _MAX_DEFAULT_FIGURES
     if not are_from_spec and len(wanted) > limit:
         # The map of failures, and one figure for each output, before a second for any.
@@ -159,7 +168,7 @@ def _render_figures(
     figures, problems = [], list[str]()
     for keys in wanted[:limit]:
         with _record_problem(problems, f'The figure "{keys.name}" could not be drawn'):
-            if byte_size(figure := _render_figure(dataset, keys)) <= image_budget:
+            if byte_size(figure := _render_figure(dataset, keys, caveats)) <= image_budget:
                 image_budget -= byte_size(figure)
                 figures.append(figure)
     all_problems += problems
@@ -167,9 +176,9 @@ def _render_figures(
     return render_within("figures", budget, figures=figures, problems=problems, left_out=left_out)
 
 
-def _render_figure(dataset: xr.Dataset, keys: FigureKeys) -> Markup:
+def _render_figure(dataset: xr.Dataset, keys: FigureKeys, caveats: list[str]) -> Markup:
     """As PNG, which looks the same whatever fonts the reader has."""
-    drawing, png = draw_figure(dataset, keys, captioned=False), io.BytesIO()
+    drawing, png = draw_checked(dataset, keys, caveats, captioned=False), io.BytesIO()
     drawing.figure.savefig(png, format="png", dpi=_DPI, metadata={"Software": None})
     image = Markup(base64.b64encode(png.getvalue()).decode())
     inches = drawing.figure.get_size_inches()
@@ -177,9 +186,15 @@ def _render_figure(dataset: xr.Dataset, keys: FigureKeys) -> Markup:
     return render("figure", drawing=drawing, image=image, size=size, wide=inches[0] > _WIDE_INCHES)
 
 
-def _render_failures(store: Store, counts: dict[str, int], budget: int) -> Markup:
-    causes = []
-    if groups := group_by_cause(store):
+def _render_failures(store: Store | None, counts: dict[str, int], budget: int) -> Markup:
+    causes: list[dict[str, Any]] = []
+    if store is None:
+        causes = [
+            {"cause": Cause.create(status, NO_CAUSE), "count": counts[status.name], "points": []}
+            for status in FAILURES
+            if status.name in counts
+        ]
+    elif groups := group_by_cause(store):
         design = store.design()
         for group in groups:
             points = [format_point(design.labels(each)) for each in group.exact_examples]
@@ -196,12 +211,12 @@ def _render_provenance(dataset: xr.Dataset, budget: int) -> Markup:
         budget,
         parameters=[describe_variable(x) | {"range": _summarise_labels(x)} for x in coords],
         outputs=[each for each in outputs if each["meaning"] or each["units"]],
-        solver=attrs[layout.SOLVER],
-        reference=attrs[layout.SOLVER_REFERENCE],
-        fingerprint=list(json.loads(attrs[layout.FINGERPRINT]).items()),
+        solver=attrs.get(layout.SOLVER, ""),
+        reference=attrs.get(layout.SOLVER_REFERENCE, ""),
+        fingerprint=list(json.loads(attrs.get(layout.FINGERPRINT, "{}")).items()),
         spec=_format_spec(stored_spec(dataset)),
-        versions=list(json.loads(attrs[layout.VERSIONS]).items()),
-        history=attrs[layout.HISTORY].splitlines(),
+        versions=list(json.loads(attrs.get(layout.VERSIONS, "{}")).items()),
+        history=attrs.get(layout.HISTORY, "").splitlines(),
     )
 
 

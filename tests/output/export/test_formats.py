@@ -182,7 +182,8 @@ def test_one_point_with_dates_and_an_empty_array_exports_in_every_format(solve, 
 def test_unrelated_arrays_are_not_multiplied_without_end(solve, exported):
     solve(lambda: {name: np.zeros(200) for name in "uvw"})
     with pytest.raises(Refused, match=r"8,000,000 rows.*--output"):
-        exported("o.csv")
+        exported("o.csv", one_table=True)
+    assert len(records(exported("o.csv"))) == 200
     assert len(records(exported("o.txt", outputs=["u"], format=FileFormat.csv))) == 200
 
 
@@ -217,3 +218,31 @@ def test_a_full_disk_leaves_the_earlier_file(dataset, exported, monkeypatch, tmp
     with pytest.raises(Refused, match=r"o\.csv can't be written: No space"):
         exported("o.csv")
     assert (tmp_path / "o.csv").read_bytes() == earlier and not list(tmp_path.glob("*.partial"))
+
+
+def _few_arrays(a):
+    series = {"path": a * np.arange(5.0), "path_error": 0.1}
+    return {"u": a, "v": -a, "w": 2 * a, **series}
+
+
+def test_a_dimension_that_few_outputs_have_gets_a_csv_file_of_its_own(solve, command, tmp_path):
+    ds = solve(_few_arrays, grid={"a": [1.0, 2.0]})
+    printed = command("export", solve.path, "--out", "study.csv").out
+    assert "study-path_dim_0.csv, for path and path_error" in printed
+    main, paths = (pd.read_csv(tmp_path / f"study{end}.csv") for end in ("", "-path_dim_0"))
+    assert main.to_dict("list") == {
+        "a": [1, 2], "u": [1, 2], "v": [-1, -2], "w": [2, 4], "status": ["ok", "ok"]
+    }  # fmt: skip
+    assert paths["path"].tolist() == [0, 1, 2, 3, 4, 0, 2, 4, 6, 8]
+    assert ds.sweep.export("whole.csv", one_table=True) == ["whole.csv"]
+    whole = pd.read_csv("whole.csv")
+    pd.testing.assert_frame_equal(main.merge(paths)[whole.columns], whole)
+    assert ds.sweep.export("study.csv") == ["study.csv", "study-path_dim_0.csv"]
+
+
+def test_that_file_never_replaces_one_of_the_users(solve, command, tmp_path):
+    solve(_few_arrays, grid={"a": [1.0, 2.0]})
+    (tmp_path / "study-path_dim_0.csv").write_text("my notes")
+    with pytest.raises(sweep.Refused, match="is no export"):
+        command("export", solve.path, "--out", "study.csv")
+    assert [each.read_text() for each in tmp_path.glob("*.csv")] == ["my notes"]
