@@ -17,6 +17,7 @@ import adaptive
 import analysis_errors
 import bellman_errors
 import bellman_speed
+import derivative_errors
 import design_costs
 import duopoly_errors
 import duopoly_speed
@@ -182,6 +183,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *scaling.BENCHMARKS,
         *adaptive.BENCHMARKS,
         *design_costs.BENCHMARKS,
+        *derivative_errors.BENCHMARKS,
         *solve_overhead.BENCHMARKS,
         *isolation.BENCHMARKS,
         *records.BENCHMARKS,

@@ -26,7 +26,7 @@ from sweep.clusters.mpi import MpiOptions
 from sweep.clusters.queues import QUEUES
 from sweep.contract import Status
 from sweep.design.domain import format_limits
-from sweep.layers import LAYERS
+from sweep.layers import LAYERS, load_layer
 from sweep.loading.description import Description, describe_solver
 from sweep.spec import schema
 from sweep.spec.figures import FigureKeys
@@ -39,7 +39,7 @@ _SPEC_TABLES = {
     "a range": schema.Range,
     "[cases]": schema.Cases,
     "[sample]": Sample,
-    **{f"[{key}]": schema.layer_table(key) for key in LAYERS},
+    **{f"[{key}]": schema.layer_table(key) for key in LAYERS if load_layer(key).reader.Table},
     "[program]": schema.ProgramSettings,
     "[run]": schema.RunSettings,
     "[[figure]]": FigureKeys,

@@ -14,7 +14,7 @@ import numpy as np
 
 from sweep.commands.preparation import input_context
 from sweep.commands.replay import find_solver, restore_batch, restore_study
-from sweep.contract import Status
+from sweep.contract import Status, error_subject
 from sweep.design.design import Array, format_point, to_point_array
 from sweep.design.results import ResultGroup, is_all_nan
 from sweep.design.workdirs import temporary_workdirs
@@ -142,8 +142,13 @@ def _compare_with_store(store: Store, group: ResultGroup) -> Iterator[tuple[int,
         difference = f"now {group.status.name}: {group.cause.message}"
         yield from ((point, difference) for point in points.tolist())
         return
+    # With a layer around them, formulas that were added to a finished store have wider errors.
+    layers = store.record.layers
+    formulas = layers.get("derived_outputs", {}).get("formulas", ()) if len(layers) > 1 else ()
     for row, stored in enumerate(read_outputs(store, points)):
         for name, old in stored.items():
+            if error_subject(name) in formulas:
+                continue
             column = group.columns.get(name)
             new = None if column is None else np.asarray(column.data[row])
             if new is None or (

@@ -34,7 +34,10 @@ class Study:
     # The rest are set only in the study of a layer's trials.
     outer_design: Design | None = None  # The user's design, whose labels seed random streams.
     wanted_if_returned: frozenset[str] = frozenset()  # The names in a formula of the outputs.
+    required: frozenset[str] = frozenset()  # Those of them that can only be outputs.
     unseeded: frozenset[str] = frozenset()  # Arguments that leave the random stream as it is.
+    # For those of them that the user's design has too, the column with the point's own value.
+    seeded_as: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def inputs(self) -> set[str]:

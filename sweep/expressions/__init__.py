@@ -1,5 +1,6 @@
 """The formulas of a spec's `where`, `when` and `[derived]`: parsed, and never run as Python."""
 
+import functools
 import math
 import unicodedata
 from collections.abc import Mapping
@@ -9,7 +10,15 @@ from typing import Any
 from sweep.expressions import evaluation
 from sweep.expressions.evaluation import CONSTANTS, Operands, evaluate
 from sweep.expressions.functions import Array
-from sweep.expressions.syntax import ExpressionError, Node, find_names, parse_tree, render, walk
+from sweep.expressions.syntax import (
+    ExpressionError,
+    Node,
+    find_divisors,
+    find_names,
+    parse_tree,
+    render,
+    walk,
+)
 
 __all__ = ["CONSTANTS", "Expression", "ExpressionError", "parse"]
 
@@ -48,6 +57,11 @@ class Expression:
         """The string literals in the formula."""
         values = (node.value for node in walk(self._tree) if node.kind == "literal")
         return frozenset(value for value in values if isinstance(value, str))
+
+    @functools.cached_property
+    def divisors(self) -> tuple["Expression", ...]:
+        """The parts that it divides by, but for those in a branch, which may not be taken."""
+        return tuple(parse(render(part)) for part in find_divisors(self._tree))
 
     @property
     def may_be_condition(self) -> bool:

@@ -275,6 +275,20 @@ def find_names(node: Node) -> frozenset[str]:
     return frozenset(each.value for each in walk(node) if each.kind == "name")
 
 
+def find_divisors(node: Node) -> Iterator[Node]:
+    """Each variable part that is a denominator, or has a negative power, outside any branch."""
+    if node.kind in ("if", "logic"):
+        return
+    if node.kind == "binary":
+        left, right = node.parts
+        if node.value == "/" and find_names(right):
+            yield right
+        elif node.value == "**" and (right.kind, right.value) == ("sign", "-"):
+            yield left
+    for part in node.parts:
+        yield from find_divisors(part)
+
+
 def render(node: Node, at_least: int = 0) -> str:
     """The canonical text, in parentheses if the node's precedence is below `at_least`."""
     level = _PRECEDENCE.get(node.value if node.kind in ("binary", "logic") else node.kind, _ATOM)

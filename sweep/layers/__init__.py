@@ -15,6 +15,8 @@ from sweep.layers.interface import Layer
 
 # By the name of its table, from the innermost to the outermost. Each is imported on first use.
 LAYERS = {
+    "derived_outputs": "sweep.layers.derived_outputs:DerivedOutputs",
+    "derivatives": "sweep.layers.derivatives:Derivatives",
     "locate": "sweep.layers.locate:Locate",
 }
 

@@ -24,7 +24,7 @@ from sweep.loading.description import Description
 Positive = NewType("Positive", float)  # The type of a key that takes a finite number above 0.
 
 # Each takes the rows of a group to solve. A trial also takes the values to set, one for every row
-# of the group, and gives only the results that are ok.
+# of the group.
 SolveRows = Callable[[Array], list[ResultGroup]]
 RunTrial = Callable[[Array, Mapping[str, Array]], list[ResultGroup]]
 _T = TypeVar("_T")
@@ -40,6 +40,9 @@ class Layer(ABC):
 
     key: ClassVar[str]  # The name of its table in a spec, and of its entry in a store's record.
     reader: ClassVar[type["TableReader"]]
+    # With a plain solver. A group's points can't be saved until they are all done.
+    max_group_seconds: ClassVar[float] = 1.0
+    has_trials: ClassVar[bool] = True  # False if it calls its solver once, at the point itself.
 
     # For a layer with unknowns, which the design lacks: the formulas of [derived] that depend on
     # them, in dependency order; and of both, the names that the inner solver takes.
@@ -54,7 +57,7 @@ class Layer(ABC):
 
     @property
     def varied(self) -> frozenset[str]:
-        """`parameters` and `derived`. They don't count towards a point's random stream."""
+        """`parameters` and `derived`. Their values in trials don't change a random stream."""
         return frozenset((*self.parameters, *self.derived))
 
     @property
@@ -69,6 +72,18 @@ class Layer(ABC):
     def select_outputs(self, outputs: tuple[str, ...] | None) -> tuple[str, ...] | None:
         """The outputs to store, given those asked for. It must accept its own result too."""
         return outputs
+
+    def gives(self, output: str) -> bool:
+        """Whether this output is one that it adds to those of the inner solver."""
+        return False
+
+    def reads(self, output: str) -> bool:
+        """Whether its own results may depend on this output of the inner solver."""
+        return True
+
+    def only_adds_to(self, stored: "Layer | None") -> bool:
+        """Whether it gives all that a store's layer of this kind does, or that none does."""
+        return False
 
     def to_record(self) -> dict[str, Any]:
         """Its fields in JSON's types, with formulas as their text."""
@@ -108,8 +123,8 @@ class TableReader(ABC):
     """Reads a layer's table. It is made while the spec is read, and used once that is done."""
 
     # A TypedDict of the table's keys. Beside plain types, it may use `Positive`; `int` takes 2.0,
-    # and `list[str]` a lone string.
-    Table: ClassVar[type]
+    # and `list[str]` a lone string. None if the keys are names that the user chooses.
+    Table: ClassVar[Any]
 
     def __init__(self, table: Mapping[str, Any], spec: "SpecView") -> None:
         """Claim unknowns and parse formulas here. `table` has only the keys that are valid."""
@@ -134,6 +149,7 @@ class SpecView(Protocol):
     solver: Description  # Without any layer. If it declares no outputs, it may return any.
     states: dict[str, Array]
     where: Expression | None
+    layers: dict[str, TableReader]  # By key.
     # Clear these if a problem hides which names are given, or read, so that no false ones follow.
     all_given_known: bool
     all_used_known: bool
@@ -151,6 +167,12 @@ class SpecView(Protocol):
     ) -> Expression | None:
         """A formula of outputs and parameters without aliases, or None once a problem is noted."""
 
+    def find_parameter(self, written: str) -> str:
+        """A name in the spelling of the solver or of the spec, whether or not it has a value."""
+
+    def is_number(self, name: str) -> bool:
+        """Whether a name that has a value is a plain number at every point, as far as is known."""
+
     def given_names(self) -> set[str]:
         """Every name that has a value, from the spec or from a default."""
 
@@ -166,7 +188,7 @@ class Trials:
 
     The group is the one axis of a design of its own, so its points go by their rows. They pass
     through the inner solver's domain and reach it as any others do. A row that fails in a trial
-    has failed for good, with that cause.
+    has failed for good, with that cause, unless the layer asked to see failures.
     """
 
     def __init__(self, study: Study, make_solver: Callable[[Study], SolveRows]) -> None:
@@ -177,6 +199,10 @@ class Trials:
         # The axis shares this dict, so that the inner solvers see each new group and trial.
         self._columns = {k: v[:1] for axis in design.axes for k, v in axis.columns.items()}
         self._columns |= dict.fromkeys(parameters, np.zeros(1))
+        # Every trial draws the point's own random numbers, so its seed needs the point's values.
+        moved = sorted(self._layer.varied & design.names & study.arguments - study.unseeded)
+        self._seeded_as = {name: f"{name} at the point" for name in moved}
+        self._columns |= dict.fromkeys(self._seeded_as.values(), np.zeros(1))
         label = next(iter(parameters or self._columns), None)
         axes = () if label is None else (Axis(label, "trials", self._columns),)
         derived = {k: v for k, v in design.derived.items() if k not in parameters}
@@ -184,30 +210,39 @@ class Trials:
         self._own_values: dict[str, Array] = {}
         self._trial_values: Mapping[str, Array] = {}
         self._failures: list[ResultGroup] = []
-        self._has_failed = np.zeros(0, bool)
+        self._has_failed = np.zeros(0, bool)  # Or is to be solved again in a smaller group.
         self._solve = self._layer.wrap(self)
 
     def solve_group(self, values: Mapping[str, Any], chosen: Array) -> list[ResultGroup]:
         """For the engine: run the layer on the `chosen` rows of what `Design.values` gives."""
         varying = self.study.design.varying
+        sources = {name: name for name in self._columns.keys() & values.keys()}
+        sources |= {copy: name for name, copy in self._seeded_as.items()}
         self._own_values = {
-            name: values[name][chosen] if name in varying else np.full(len(chosen), values[name])
-            for name in self._columns.keys() & values.keys()
+            column: values[name][chosen] if name in varying else np.full(len(chosen), values[name])
+            for column, name in sources.items()
         }
         self._columns.update(self._own_values)
         self._trial_values, self._failures = {}, []
         self._has_failed = np.zeros(len(chosen), bool)
         groups = list(self._solve(np.arange(len(chosen))))
-        if self._failures:
+        if self._has_failed.any():
             groups = [each.part(~self._has_failed[to_point_array(each.points)]) for each in groups]
         return [each for each in (*groups, *self._failures) if len(each.points)]
 
     def inner_solver(
-        self, outputs: tuple[str, ...] | None, wanted_if_returned: frozenset[str] = frozenset()
+        self,
+        outputs: tuple[str, ...] | None,
+        wanted_if_returned: Iterable[str] = (),
+        required: Iterable[str] = (),
+        may_fail: bool = False,
     ) -> RunTrial:
         """A function that runs a trial for these outputs. Get each one within `Layer.wrap`.
 
         `wanted_if_returned` are the names in a formula of the layer's, which may be outputs too.
+        The solver must return those that are `required`, even if `outputs` is None.
+        A trial gives only the results that are ok. If it `may_fail` it gives the others too, and
+        their rows go on.
         """
         study, layer, solver = self.study, self._layer, self.study.inner_solvers[-1]
         inner = replace(
@@ -220,10 +255,28 @@ class Trials:
             layers=study.layers[:-1],
             inner_solvers=study.inner_solvers[:-1],
             outer_design=study.outer_design or study.design,
-            wanted_if_returned=study.wanted_if_returned | wanted_if_returned,
+            wanted_if_returned=study.wanted_if_returned.union(wanted_if_returned, required),
+            required=frozenset(n for n in study.required if not layer.gives(n)).union(required),
             unseeded=study.unseeded | layer.varied,
+            seeded_as={**study.seeded_as, **self._seeded_as},
         )
-        return functools.partial(self._run_trial, self._make_solver(inner))
+        return functools.partial(self._run_trial, self._make_solver(inner), may_fail)
+
+    def outputs_within(self, needed: Iterable[str] = ()) -> tuple[str, ...] | None:
+        """What to ask of the inner solver, for the wanted outputs and these too. None means all."""
+        if (wanted := self.study.outputs) is None:
+            return None
+        others = (name for name in wanted if not self._layer.gives(name))
+        return tuple(dict.fromkeys((*others, *needed))) or None
+
+    def keep_wanted(self, group: ResultGroup) -> ResultGroup:
+        """The group, less the columns that only the layer needed."""
+        columns = {name: each for name, each in group.columns.items() if self.study.wants(name)}
+        return ResultGroup(group.points, columns)
+
+    def own_values(self, name: str) -> Array:
+        """One of the layer's `parameters` that is no unknown, at each row of the group."""
+        return self._own_values[name]
 
     def operands(
         self, formula: Expression, group: ResultGroup, rows: Array, outputs: Collection[str]
@@ -254,8 +307,13 @@ class Trials:
             operands[name] = (data.real if is_real else data).reshape(len(rows))
         return operands
 
-    def fail(self, rows: Array, cause: Cause) -> None:
-        """Give these rows a cause, whose message gains each one's values in the last trial."""
+    def are_open(self) -> Array:
+        """For each row of the group, whether it has neither failed nor been cut short."""
+        return ~self._has_failed
+
+    def fail(self, rows: Array, cause: Cause, values: Mapping[str, Array] | None = None) -> None:
+        """Give these rows a cause, whose message gains their `values`, or the last trial's."""
+        self._trial_values = self._trial_values if values is None else values
         columns = [each[rows] for each in self._trial_values.values()]
         if not columns or len(rows) == 1:
             return self._fail_alike(rows, cause)
@@ -296,14 +354,21 @@ class Trials:
         return [each for half in halves for each in self.isolate_errors(function, half, place)]
 
     def _run_trial(
-        self, solve: SolveRows, rows: Array, values: Mapping[str, Array]
+        self, solve: SolveRows, may_fail: bool, rows: Array, values: Mapping[str, Array]
     ) -> list[ResultGroup]:
         unset = set(self._layer.parameters).difference(values, self._own_values)
         assert not unset, "an unknown would keep the value of an earlier trial"
         self._trial_values = values
         self._columns.update(self._own_values, **values)
         # A formula of [derived] may raise, before any call.
-        groups = self.isolate_errors(solve, rows[~self._has_failed[rows]])
+        rows = rows[~self._has_failed[rows]]
+        groups = self.isolate_errors(solve, rows)
+        if sum(len(group.points) for group in groups) < len(rows):
+            self._has_failed[rows] = True
+            for group in groups:
+                self._has_failed[to_point_array(group.points)] = False
+        if may_fail:
+            return groups
         for group in groups:
             if group.cause is not None:
                 self.fail(to_point_array(group.points), group.cause)

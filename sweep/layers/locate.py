@@ -16,7 +16,8 @@ import numpy as np
 from sweep.contract import Output, Parameter, Status, error_name, error_subject
 from sweep.design.design import Array, to_point_array, unwrap_scalar
 from sweep.design.results import Cause, Column, ResultGroup
-from sweep.expressions import CONSTANTS, Expression, ExpressionError, parse
+from sweep.expressions import Expression, ExpressionError, parse
+from sweep.layers import checks
 from sweep.layers.interface import Layer, Positive, SpecView, TableReader, Trials, columns_at
 from sweep.loading.description import Description
 from sweep.names import Names, format_value
@@ -77,16 +78,12 @@ class _Reader(TableReader):
         spec, name, when = self.spec, self._name, self._when
         if name is None or when is None or "between" not in self.table:
             return None
-        is_whole, derived = self._is_whole(name), spec.dependent_formulas([name])
+        is_whole, derived = checks.is_whole(name, spec.solver), spec.dependent_formulas([name])
         varied = {name, *derived}
-        low, high = sorted(map(int if is_whole else float, self._ends()))
+        low, high = sorted(map(int if is_whole else float, self.table["between"]))
         default_tol = float(f"{high * _DEFAULT_RELATIVE_TOL - low * _DEFAULT_RELATIVE_TOL:.12g}")
         tol = self.table.get("tol") or (0 if is_whole else default_tol)
         read = when.names.union(*(formula.names for formula in derived.values()))
-        outputs = self._find_outputs(when, inner)
-        # A state may bear on the condition unless it is declared as a dimension of others only.
-        unused = {dim for each in inner.declaration.outputs.values() for dim in each.dims}
-        unused -= when.names.union(*(_output_dims(each, inner) for each in outputs))
         return Locate(
             parameter=name,
             between=(low, high),
@@ -96,23 +93,9 @@ class _Reader(TableReader):
             derived=derived,
             arguments=tuple(sorted(varied & spec.argument_names())),
             inputs=tuple(sorted(read & spec.given_names() - varied - spec.states.keys())),
-            outputs=tuple(outputs),
-            states={k: spec.states[k].tolist() for k in sorted(spec.states.keys() - unused)},
+            outputs=tuple(checks.find_outputs(when, spec, inner)),
+            states=checks.relevant_states([when], spec, inner),
         )
-
-    def _is_whole(self, name: str) -> bool:
-        solver = self.spec.solver
-        return solver.declared.get(name, Parameter()).whole or solver.is_annotated_as(name, int)
-
-    def _ends(self) -> list[Any]:
-        between = self.table["between"]
-        is_listed = isinstance(between, list | tuple) or np.ndim(between) == 1
-        return [*map(unwrap_scalar, between)] if is_listed else []
-
-    def _find_outputs(self, when: Expression, inner: Description) -> list[str]:
-        """The names in the condition that must be outputs, since they are nothing else."""
-        constants = CONSTANTS.keys() - inner.declaration.outputs.keys()
-        return sorted(when.names - self.spec.given_names() - constants)
 
     def _check_parameter(self, name: str) -> Iterator[str]:
         solver, subject = self.spec.solver, f'[locate] parameter is "{name}"'
@@ -121,58 +104,32 @@ class _Reader(TableReader):
                 f"{subject}, which is a state. List its values under [at], and use "
                 "ds.sweep.crossing."
             )
-        is_choice = solver.declared.get(name, Parameter()).choices
-        if is_choice or isinstance(solver.defaults.get(name), str | bool):
+        if checks.is_choice(name, solver):
             yield f"{subject}, which has no range of numbers. Sweep it in [grid]."
         if (error := error_name(name)) in self.spec.given_names():
             yield f'"{error}" is where [locate] stores the error of {name}. Rename the other one.'
 
     def _check_ends(self, name: str) -> str | None:
-        ends, written = self._ends(), format_value(self.table["between"])
-        are_finite = (type(end) in (int, float) and abs(end) <= sys.float_info.max for end in ends)
-        if len(ends) != 2 or not all(are_finite):
+        ends, written = checks.read_ends(self.table["between"]), format_value(self.table["between"])
+        if ends is None:
             return f"must be two finite numbers, such as [0.25, 1.0], not {written}."
         if float(ends[0]) == float(ends[1]):
             end = format_value(ends[0])
             return f"has {end} at both ends. Give one value on each side of the change."
-        if self._is_whole(name) and any(end % 1 or abs(end) > _MAX_WHOLE for end in ends):
+        is_whole = checks.is_whole(name, self.spec.solver)
+        if is_whole and any(end % 1 or abs(end) > _MAX_WHOLE for end in ends):
             return f"must be whole numbers within ±9e15, since {name} is whole, not {written}."
         return None
 
     def _check_condition(
         self, when: Expression, inner: Description, varied: set[str]
     ) -> Iterator[str]:
-        spec, declared = self.spec, inner.declaration.outputs
-        are_outputs_known = bool(spec.solver.declaration.outputs)
-        outputs = self._find_outputs(when, inner)
         if not when.may_be_condition:
             yield f'= "{when.text}" must be a condition. Compare it, as in "{when.text} > 0".'
-        may_be_outputs = outputs or (not are_outputs_known and when.names & CONSTANTS.keys())
-        if not may_be_outputs and not when.names & varied:
+        if not checks.may_read_outputs(when, self.spec, inner) and not when.names & varied:
             yield f'= "{when.text}" uses no output, so it can\'t change with {self._name}.'
-        known = Names(
-            {name: each.symbol.split() for name, each in declared.items()}
-            | {name: inner.aliases(name) for name in sorted(spec.given_names())}
-        )
-        for name in outputs:
-            may_be_output = not are_outputs_known or {name, error_subject(name)} & declared.keys()
-            if name in inner.defaults:
-                yield f'uses "{name}", which has no value here. Give it a number under [fixed].'
-            elif not may_be_output and (spec.all_given_known or known.closest(name)):
-                yield f'uses "{name}", which is no output or parameter. {known.hint(name)}'
-        for name in sorted(when.names):
-            for dim in (name,) if name in spec.states else _output_dims(name, inner):
-                if len(spec.states.get(dim, ())) > 1:
-                    yield (
-                        f'uses "{name}", which has {len(spec.states[dim]):,} values at a point. '
-                        f"Give {dim} just one under [at]."
-                    )
-
-
-def _output_dims(name: str, solver: Description) -> tuple[str, ...]:
-    declared = solver.declaration.outputs
-    output = declared.get(name) or declared.get(error_subject(name) or name)
-    return tuple(output.dims) if output else ()
+        yield from checks.check_names(when, self.spec, inner)
+        yield from checks.check_single_values(when, self.spec, inner)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -226,6 +183,10 @@ class Locate(Layer):
     def select_outputs(self, outputs: tuple[str, ...] | None) -> tuple[str, ...]:
         """The parameter, and only those others that are listed."""
         return tuple(dict.fromkeys((self.parameter, *(outputs or ()))))
+
+    def reads(self, output: str) -> bool:
+        """Those in the condition."""
+        return output in self.outputs or error_name(output) in self.outputs
 
     def wrap(self, trials: Trials) -> Callable[[Array], Iterable[ResultGroup]]:
         """The function that bisects a group."""

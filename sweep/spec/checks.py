@@ -13,6 +13,7 @@ from sweep.design.domain import evaluate_limits, is_numeric
 from sweep.design.units import same_units
 from sweep.expressions import CONSTANTS, Expression, ExpressionError, parse
 from sweep.expressions.values import find_units, holds_objects, is_number
+from sweep.layers import load_layer
 from sweep.loading.description import PREVIOUS, Default, Description
 from sweep.names import Names, find_name_problem, format_value
 from sweep.spec.draft import Dimension, Draft
@@ -87,7 +88,7 @@ def find_continued_dimension(written: str | None, draft: Draft) -> Dimension | N
     if PREVIOUS in draft.places and PREVIOUS in draft.solver.defaults:
         place = draft.places[PREVIOUS]
         problems.add(f'{place} has "{PREVIOUS}", which continue_along supplies. Remove it.')
-    if layer := next(iter(draft.layers), None):
+    if layer := next((key for key in draft.layers if load_layer(key).has_trials), None):
         problems.add(
             f"{subject} can't go with [{layer}], whose trials have no order along the axis and "
             "are not stored. Drop one of the two."

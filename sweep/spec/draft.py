@@ -110,8 +110,10 @@ class Draft:
             self._read_sample(keys.sample, keys.seed)
         for key in LAYERS:
             if spec.document.get(key) is not None:
+                reader = load_layer(key).reader
                 table = validate_layer_table(key, spec.document[key], self.problems)
-                self.layers[key] = load_layer(key).reader(table, self)
+                if table or reader.Table is not None:  # An empty table of names asks for nothing.
+                    self.layers[key] = reader(table, self)
         texts = {self._claim(written, "[derived]"): x for written, x in keys.derived.items()}
         for written, values in keys.at.items():
             self._add_state(self._claim(written, "[at]"), values, f"[at] {written}")
@@ -167,6 +169,19 @@ class Draft:
             self.used_by_layers |= formula.names - self.unknowns.keys()
             return formula
         return None
+
+    def find_parameter(self, written: str) -> str:
+        """A name that a layer varies, in the spelling of the solver or of the spec."""
+        return self._resolve_name(written)
+
+    def is_number(self, name: str) -> bool:
+        """Whether a name that has a value is a plain number at every point, as far as is known."""
+        for dimension in self.dimensions:
+            if name in dimension.columns:
+                return dimension.columns[name].dtype.kind in "iuf"
+        if name in self.fixed:
+            return type(self.fixed[name]) in (int, float)
+        return name in self.places
 
     def given_names(self) -> set[str]:
         """Every name that has a value so far, and the dimensions' names."""

@@ -21,7 +21,9 @@ from sweep.spec.source import Inheritance, Spec, is_url
 _PARAMETER_TABLES = ("fixed", "grid", "derived", "at", "numerics")
 _TABLES = (*_PARAMETER_TABLES, "zip", "cases", "sample", "program", "run", *LAYERS)
 _UNKNOWNS = (("locate", "parameter"),)  # Keys whose value is the parameter that their table gives.
-_FORMULAS = (("where",), ("locate", "when"))  # Besides those of [derived].
+_FORMULAS = (("where",), ("locate", "when"), ("optimize", "maximize"), ("optimize", "minimize"))
+_FORMULA_TABLES = ("derived", "derived_outputs")
+_RANGES = (("sample", "ranges"), ("optimize", "over"))  # Tables within tables, by parameter.
 _CASES = (("cases",), ("cases", "file"))  # Keys that give the columns of a case table.
 _COLUMN = "column of cases"  # The table of an entry that stands for one, and is not written.
 
@@ -107,7 +109,7 @@ class _Spellings:
 
 def _entries(spec: Spec) -> Iterator[_Entry]:
     def walk(key: Key, value: Any) -> Iterator[_Entry]:
-        is_inner = key == ("sample", "ranges") or (key[0] == "zip" and len(key) == 2)
+        is_inner = key in _RANGES or (key[0] == "zip" and len(key) == 2)
         if isinstance(value, Mapping) and (is_inner or (len(key) == 1 and key[0] in _TABLES)):
             for name, each in value.items():
                 yield from walk((*key, name), each)
@@ -199,7 +201,7 @@ def _without_lost_continuation(entries: list[_Entry], spellings: _Spellings) -> 
 
 
 def _names_read(entry: _Entry) -> frozenset[str]:
-    if isinstance(entry.value, str) and (entry.key[0] == "derived" or entry.key in _FORMULAS):
+    if isinstance(entry.value, str) and (entry.key[0] in _FORMULA_TABLES or entry.key in _FORMULAS):
         with contextlib.suppress(ExpressionError):
             return parse(entry.value).names
     return frozenset()

@@ -200,6 +200,11 @@ def layer_table(key: str) -> type[KeyTable]:
 
 def validate_layer_table(key: str, written: Any, problems: Problems) -> dict[str, Any]:
     """The valid entries of a layer's table. The problems of the others are noted."""
+    if load_layer(key).reader.Table is None:
+        if isinstance(written, Mapping) and all(isinstance(name, str) for name in written):
+            return dict(written)
+        problems.add(f"[{key}] must be a table of NAME = VALUE, not {format_value(written)}.")
+        return {}
     model = layer_table(key)
     try:
         table = model.model_validate(written)

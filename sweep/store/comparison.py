@@ -1,7 +1,7 @@
 """How a study differs from the one in a store, and whether the stored results still serve."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from sweep.contract import Status
 from sweep.design.design import Array, Axis, Design
 from sweep.design.study import Study, is_requested
 from sweep.design.units import same_units
-from sweep.layers import describe_layer_changes
 from sweep.store.arrays import CHUNK_POINTS, TEXT, ZarrArray, unescape_units
+from sweep.store.layer_changes import LayerChanges, compare_layers
 from sweep.store.matching import Matching, match_designs, snap_to_stored_labels
 from sweep.store.provenance import DependencyChecker, describe_changed_sources, recorded_seed
 from sweep.store.record import StudyRecord
@@ -27,15 +27,17 @@ class Comparison:
     conflicts: list[str]  # Changes that would mix or drop results.
     matching: Matching | None = None  # None if only the code can differ.
     asks_for_more: bool = False  # Outputs or states that the stored points lack.
+    layers: LayerChanges = field(default_factory=LayerChanges)
 
 
 def compare_study(store: Store, study: Study) -> Comparison:
     """Compares a study with the store's record, and with its outputs' names and units."""
     comparison = _compare_records(store, study)
+    layers = comparison.layers
     conflicts = [*comparison.conflicts, *_output_unit_changes(store, study)]
     conflicts += describe_changed_sources(store, study) if conflicts else []
     # A store of whatever the solver returned lacks those that it returns only now.
-    named = {*study.promised_outputs, *(study.outputs or ())}
+    named = {n for n in (*study.promised_outputs, *(study.outputs or ())) if not layers.replaces(n)}
     lacks = store.record.outputs is None and not named <= store.outputs.keys()
     lacks = lacks and comparison.matching is not None and store.counts()[Status.ok] > 0
     return replace(comparison, conflicts=conflicts, asks_for_more=comparison.asks_for_more or lacks)
@@ -51,7 +53,8 @@ def _compare_records(store: Store, study: Study) -> Comparison:
     if _is_same_but_for_code(old, new):
         return Comparison(study, code, [])
     along = ({"continue_along": _quote(r.continue_along, "not set")} for r in (old, new))
-    if changes := [*describe_layer_changes(old.layers, new.layers), *_changes(*along)]:
+    layers = compare_layers(store, new, study.design)
+    if changes := [*layers.conflicts, *_changes(*along)]:
         return Comparison(study, code, changes)
     stored = _read_design(store, old, study)
     study = replace(study, design=snap_to_stored_labels(study.design, stored))
@@ -59,9 +62,9 @@ def _compare_records(store: Store, study: Study) -> Comparison:
     if _is_same_but_for_code(old, new):
         return Comparison(study, code, [])
     design = replace(study.design, fixed=new.fixed)
-    inputs = study.inputs | {"replicate"}
+    inputs = study.design.inputs(study.arguments | layers.inputs) | {"replicate"}
     conflicts = _changes(_formulas(old, inputs), _formulas(new, inputs))
-    conflicts += _dropped_outputs(store, new)
+    conflicts += _dropped_outputs(store, new, layers)
     if not code:  # An edit may well add or remove a parameter with a default.
         for name in sorted({*old.arguments} ^ {*new.arguments}):
             conflicts.append(f"{name} is {'now' if name in new.arguments else 'no longer'} given")
@@ -80,8 +83,11 @@ def _compare_records(store: Store, study: Study) -> Comparison:
         conflicts += _where_changes(store, study.design, matching)
     more_states = any(new.states[name] != old.states.get(name) for name in study.stored_states)
     named = [] if old.outputs is None else new.outputs  # None asks for all.
-    more_outputs = named is None or not all(is_requested(name, old.outputs) for name in named)
-    return Comparison(study, code, conflicts, matching, more_states or more_outputs)
+    more_outputs = named is None or not all(
+        is_requested(name, old.outputs) or layers.replaces(name) for name in named
+    )
+    asks_for_more = more_states or more_outputs or layers.needs_solving
+    return Comparison(study, code, conflicts, matching, asks_for_more, layers)
 
 
 def _is_same_but_for_code(old: StudyRecord, new: StudyRecord) -> bool:
@@ -170,9 +176,9 @@ def random_stream_changes(old: Design, new: Design, arguments: Collection[str]) 
             yield f"{name} would give the stored points other random streams, by its new labels"
 
 
-def _dropped_outputs(store: Store, new: StudyRecord) -> Iterator[str]:
+def _dropped_outputs(store: Store, new: StudyRecord, layers: LayerChanges) -> Iterator[str]:
     for name in store.outputs:
-        if not is_requested(name, new.outputs):
+        if not is_requested(name, new.outputs) and not layers.replaces(name):
             yield f'the stored output "{name}" is no longer asked for'
     for name, values in store.record.states.items():
         if name in store.coordinates and (lost := set(values) - set(new.states.get(name, ()))):

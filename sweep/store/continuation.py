@@ -99,7 +99,8 @@ def read_previous_outputs(store: Store, points: Array) -> dict[int, Outputs]:
     sources = np.concatenate(found)
     outputs, previous = read_outputs(store, sources), {}
     for point, text, values in zip(sources, store.returned.take(sources), outputs, strict=True):
-        given = {name: _as_returned(values[name], kind) for name, kind in json.loads(text).items()}
+        kinds = json.loads(text)  # They may include a derived output that has been dropped since.
+        given = {k: _as_returned(values[k], kind) for k, kind in kinds.items() if k in values}
         previous[int(point) // length] = outputs_at_row(given, 0)
     return previous
 

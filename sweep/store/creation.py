@@ -21,6 +21,7 @@ from sweep.store.arrays import CHUNK_POINTS, TEXT, Variable, ZarrArray, default_
 from sweep.store.causes import CauseTable
 from sweep.store.filesystem import Disk, Location
 from sweep.store.journal import Journal
+from sweep.store.layer_changes import compute_derived_outputs, outdated_outputs
 from sweep.store.matching import Matching
 from sweep.store.metadata import publish
 from sweep.store.record import Dependencies, StudyRecord
@@ -73,7 +74,10 @@ def create_store(
 
 
 def copy_results(old: Store, new: Store, matching: Matching, disk: Disk) -> None:
-    """Copies each point of `old` to its place in `new`, which was just created."""
+    """Copies each point of `old` to its place in `new`, which was just created.
+
+    Formulas of `[derived_outputs]` that are new or have changed are computed from those results.
+    """
 
     def define_like(name: str, variable: Variable) -> Variable:
         array, own = variable.array, dict(zip(variable.own_dims, variable.own_shape, strict=True))
@@ -81,15 +85,18 @@ def copy_results(old: Store, new: Store, matching: Matching, disk: Disk) -> None
         return copy.with_array(fill=array.fill, attributes=array.attributes)
 
     old.check_chunks()
-    new.outputs |= {name: define_like(name, each) for name, each in old.outputs.items()}
+    outdated = outdated_outputs(old.record, new.record)
+    kept = {name: each for name, each in old.outputs.items() if name not in outdated}
+    new.outputs |= {name: define_like(name, each) for name, each in kept.items()}
     new.lengths = {name: define_like(name, each) for name, each in old.lengths.items()}
-    own_dims = {dim for variable in old.outputs.values() for dim in variable.own_dims}
+    own_dims = {dim for variable in kept.values() for dim in variable.own_dims}
     for dim, labels in old.coordinates.items():
         if dim in own_dims and dim not in new.coordinates:
             new.coordinates[dim] = replace(labels, path=new.array_path(dim))
             new.coordinates[dim].write_whole(labels.read_whole(), disk)
     new.schema = old.schema
-    new.provisional = (new.provisional - old.outputs.keys()) | old.provisional
+    new.provisional = (new.provisional - kept.keys()) | (old.provisional - outdated)
+    copied = {name: each for name, each in new.results.items() if name not in outdated}
     design, old_results = matching.design, old.results
     filtered_by = design.where.names if design.where else ()
     old_journal, journal = Journal(old), Journal(new)
@@ -109,9 +116,10 @@ def copy_results(old: Store, new: Store, matching: Matching, disk: Disk) -> None
         has_causes = (codes > Status.skipped.value).any()
         new.cause.write(chunk, old.cause.take(sources) if has_causes else new.cause.blank(), disk)
         sources[codes != Status.ok.value] = -1
-        for name, variable in new.results.items():
+        for name, variable in copied.items():
             for each, part in new.chunks_with_results(variable, chunk, codes).items():
                 variable.write(each, old_results[name].take(sources[part]), disk)
+    compute_derived_outputs(new, old.record, design, disk)
     CauseTable(new, CauseTable(old).entries).save(disk)
     publish(new, disk)
 

@@ -49,7 +49,7 @@ class StudyRecord:
     def from_study(cls, study: Study) -> "StudyRecord":
         """What a store of this study would record."""
         design, solver = study.design, study.solver
-        is_declared = solver.declaration.outputs and not study.layers
+        is_declared = solver.declaration.outputs and (study.outputs is None or not study.layers)
         named = study.declared_outputs if is_declared else study.outputs
         randomness = {"seed": study.seed, "common_random": study.common_random}
         known = study.context.digests  # A cache, which this fills.

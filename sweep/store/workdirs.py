@@ -20,7 +20,7 @@ from sweep.design.workdirs import READ_FILES, PointNames, Workdirs, canonical, d
 from sweep.errors import StoreError
 from sweep.events import notify
 from sweep.expressions.values import to_literal
-from sweep.layers import recorded_layer_inputs
+from sweep.layers import load_layer, recorded_layer_inputs
 from sweep.loading.inputs import ABSENT, WRITTEN, digest_file
 from sweep.store import layout
 from sweep.store.comparison import compare_study
@@ -128,11 +128,12 @@ def _stored_names(store: Store) -> PointNames:
 
 
 def _name_points(record: StudyRecord, design: Design, seed: int, common: bool) -> PointNames:
-    inputs = design.inputs([*record.arguments, *recorded_layer_inputs(record.layers)])
+    layers = {key: each for key, each in record.layers.items() if load_layer(key).has_trials}
+    inputs = design.inputs([*record.arguments, *recorded_layer_inputs(layers)])
     fixed = {name: _identify(record, name) for name in inputs & record.fixed.keys()}
     formulas = {name: text for name, text in record.derived.items() if name in inputs}
     states = {name: canonical(values) for name, values in record.states.items()}
-    settings = [formulas, states, record.layers, canonical(seed), common]
+    settings = [formulas, states, layers, canonical(seed), common]
     return PointNames(design, frozenset(inputs), fixed, settings)
 
 

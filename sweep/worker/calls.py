@@ -313,7 +313,8 @@ def make_seeder(study: Study) -> Callable[[Values, int], int]:
     The recipe must never change, since stored results depend on it.
     """
     varying = study.design.varying
-    seeded = () if study.common_random else study.arguments - {"replicate", *study.unseeded}
+    unseeded = {"replicate", *study.unseeded} - study.seeded_as.keys()
+    seeded = () if study.common_random else study.arguments - unseeded
     constants = study.design.values(range(1), [name for name in seeded if name not in varying])
     names = sorted(n for n in seeded if n in varying or isinstance(constants[n], SCALARS))
     names.append("replicate")
@@ -326,8 +327,8 @@ def make_seeder(study: Study) -> Callable[[Values, int], int]:
     def entropy(values: Values, row: int) -> int:
         point = {}
         for name in names:
-            value = values.get(name, 0)
-            if name in varying:
+            value = values.get(column := study.seeded_as.get(name, name), 0)
+            if column in varying:
                 value = _to_label(value[row], labels[name]) if name in labels else value.item(row)
             # 2.0 counts as 2, since an axis of integers becomes one of floats when it is refined.
             point[name] = int(value) if isinstance(value, float) and value.is_integer() else value

@@ -158,11 +158,14 @@ def _check_error_units(study: Study, columns: Mapping[str, Column]) -> None:
 
 
 def _check_names(study: Study, returned: Collection[str]) -> None:
-    for name in (name for name in study.outputs or () if name not in returned):
+    # A declared output may be left out at some points. Another name may be a slip of the pen.
+    required = [] if study.solver.declaration.outputs else sorted(study.required)
+    for name in (name for name in (*(study.outputs or ()), *required) if name not in returned):
         if name in study.wanted_if_returned:
             known = Names.from_list([*returned, *sorted(study.design.names)])
-            problem = f'`when` uses "{name}", which is no parameter, and which the solver did not'
-            raise ResultError(f"{problem} return. {known.hint(name, otherwise='')}".strip())
+            problem = f'the spec uses "{name}", which is no parameter, and which the solver did not'
+            hint = known.hint(name, otherwise="Where an output has no value, return None for it.")
+            raise ResultError(f"{problem} return. {hint}")
         hint = Names.from_list(returned).hint(name, otherwise="Return it, or None for it.")
         raise ResultError(f'`outputs` has "{name}", which the solver did not return. {hint}')
     if not returned:

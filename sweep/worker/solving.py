@@ -38,21 +38,22 @@ from sweep.worker.workdirs import remove_finished
 if TYPE_CHECKING:
     from sweep.programs.runner import ProgramRunner
 
-# For a layer around a plain solver. A group's points can't be saved until they are all done.
-_MAX_GROUP_SECONDS = 1.0
-
 
 class StudySolver:
     """Solves points of one study with `function`."""
 
-    def __init__(self, function: Callable[..., Any], study: Study, context: CallContext) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        study: Study,
+        context: CallContext,
+        previous: Callable[[Points], Iterator[Outputs | None]] | None = None,
+    ) -> None:
         self._study, self._context = study, context
         self._domain = Domain(study.solver.declaration)
         self._groups: list[ResultGroup] = []
-        kind: type[Calls] = BatchCalls if study.solver.declaration.batch else PointCalls
-        if study.layers or study.design.continued:
-            kind = _LayerCalls if study.layers else _LineCalls
-        self.calls = kind(function, study, context)
+        kind = _LineCalls if study.design.continued else _kind_of_calls(study)
+        self.calls = kind(function, study, context, previous)
         # The outermost solver is made last, so its settings are the ones that stay.
         if is_program(function):
             # With layers, the timeout is for all the trials together.
@@ -103,11 +104,18 @@ class StudySolver:
 
     def _outputs_to_read(self) -> tuple[str, ...] | None:
         """What a program must print. None if unknown: a formula's `pi` may be an output."""
-        if not isinstance(self.calls, _LayerCalls):
+        calls = self.calls.step_calls if isinstance(self.calls, _LineCalls) else self.calls
+        if not isinstance(calls, _LayerCalls):
             is_unknown = self._study.wanted_if_returned & CONSTANTS.keys()
             return None if is_unknown else self._study.outputs
-        wanted = [each._outputs_to_read() for each in self.calls.inner_solvers]
+        wanted = [each._outputs_to_read() for each in calls.inner_solvers]
         return None if None in wanted else tuple(name for each in wanted for name in each or ())
+
+
+def _kind_of_calls(study: Study) -> type[Calls]:
+    if study.layers:
+        return _LayerCalls
+    return BatchCalls if study.solver.declaration.batch else PointCalls
 
 
 class _LineCalls(Calls):
@@ -116,13 +124,12 @@ class _LineCalls(Calls):
     def __post_init__(self) -> None:
         super().__post_init__()
         study, self._length = self.study, self.study.design.line_length
-        kind = BatchCalls if study.solver.declaration.batch else PointCalls
         previous = self._get_previous if study.takes_previous else None
-        self._calls: Calls = kind(self.function, study, self.context, previous)
+        self.step_calls = _kind_of_calls(study)(self.function, study, self.context, previous)
 
     @property
     def width(self) -> int:
-        return self._calls.width
+        return self.step_calls.width
 
     def start_batch(self, warm_start: WarmStart) -> None:
         """Set the outputs from which the next batch's lines continue."""
@@ -131,17 +138,17 @@ class _LineCalls(Calls):
 
     def solve(self, points: Points, values: Values) -> None:
         for step, rows in self._split_into_steps(to_point_array(points)):
-            self._calls.solve(step, select_rows(self.study, values, rows))
-            self._record(self._calls.take_results())
+            self.step_calls.solve(step, select_rows(self.study, values, rows))
+            self._record(self.step_calls.take_results())
             if self.context.should_stop():
                 return
 
     def take_results(self) -> list[ResultGroup]:
-        return _merge_alike([*super().take_results(), *self._calls.take_results()])
+        return _merge_alike([*super().take_results(), *self.step_calls.take_results()])
 
     def _split_into_steps(self, points: Array) -> Iterator[tuple[Points, Array | slice]]:
         """The points to solve together, with their rows."""
-        if isinstance(self._calls, PointCalls):
+        if not self.study.solver.declaration.batch:
             for row, point in enumerate(points.tolist()):
                 if point // self._length not in self._halted:
                     yield range(point, point + 1), slice(row, row + 1)
@@ -176,7 +183,8 @@ class _LineCalls(Calls):
             if outputs is None:
                 yield None
                 continue
-            copies = ((name, copy_if_array(value)) for name, value in outputs.items())
+            own = (k for k in outputs if not any(layer.gives(k) for layer in self.study.layers))
+            copies = ((name, copy_if_array(outputs[name])) for name in own)
             stores_all = self.study.outputs is None
             yield dict(copies) if stores_all else _StoredOutputs(copies, self.study)
 
@@ -224,10 +232,11 @@ class _LayerCalls(Calls):
         self._inner_context = CallContext(
             guard=guard, folders=folders, is_nested=True, recorder=self.context.recorder
         )
+        self._points: Array = np.empty(0, np.int64)  # Of the current group.
         self.inner_solvers: list[StudySolver] = []
         self._trials = Trials(self.study, self._make_inner_solver)
         self._is_batch = self.study.solver.declaration.batch
-        limit = math.inf if self._is_batch else _MAX_GROUP_SECONDS
+        limit = math.inf if self._is_batch else self.study.layers[-1].max_group_seconds
         self._max_seconds = min(self.context.timeout or math.inf, limit)
         self._sizer, self._slowest_trial = CallSizer(self._max_seconds * TARGET_SHARE), 0.0
 
@@ -240,6 +249,7 @@ class _LayerCalls(Calls):
         trials_per_point = self.study.layers[-1].trials_per_point
         while len(waiting):
             rows, waiting = np.split(waiting, [self._sizer.next])
+            started = time.monotonic()
             unfinished = self._solve_group(numbers[rows], values, rows)
             if len(unfinished):  # It was sized on faster points.
                 assert len(rows) > 1, "a layer gives each point a result or a cause"
@@ -248,7 +258,8 @@ class _LayerCalls(Calls):
                 self._sizer = CallSizer(self._max_seconds * TARGET_SHARE)
                 continue
             # Points that drop out early would make the next group look cheap.
-            self._sizer.observe(len(rows), self._slowest_trial * trials_per_point)
+            expected = self._slowest_trial * trials_per_point
+            self._sizer.observe(len(rows), max(expected, time.monotonic() - started))
             if self.context.should_stop():
                 return
 
@@ -259,7 +270,7 @@ class _LayerCalls(Calls):
         self._inner_context.deadline = started + self._max_seconds if may_be_cut else math.inf
         if self.study.workdirs:
             self._inner_context.outer_points = [*map(self.context.outer_point, points)]
-        cells[FIRST], cells[LAST] = int(points[0]), int(points[-1])
+        cells[FIRST], cells[LAST], self._points = int(points[0]), int(points[-1]), points
         cells[STARTED], self._slowest_trial = started, 0.0
         try:
             with self.context.recorder.trials_of(points):
@@ -275,7 +286,9 @@ class _LayerCalls(Calls):
         return np.flatnonzero(unfinished)
 
     def _make_inner_solver(self, study: Study) -> Callable[[Array], list[ResultGroup]]:
-        inner = StudySolver(self.function, study, self._inner_context)
+        outer = self.previous
+        previous = outer and (lambda rows: outer(self._points[to_point_array(rows)]))
+        inner = StudySolver(self.function, study, self._inner_context, previous)
         self.inner_solvers.append(inner)
 
         def solve(rows: Array) -> list[ResultGroup]:
