@@ -120,7 +120,10 @@ class _Occurrence:
         return Quantity("probability", self, mode, within)
 
     def expected_time(self, *, mode: Hashable = None) -> Quantity:
-        """The mean time until it first happens, from each state in `mode`. It may be infinite."""
+        """The mean time until it first happens, from each state in `mode`.
+
+        Where it never happens, the time counts as the horizon, or as infinite if there is none.
+        """
         return Quantity("expected_time", self, mode)
 
     def frequency(self) -> Quantity:
@@ -230,6 +233,7 @@ class Claim:
 
     flow: per unit of time: a number, a function, or a dict of those by mode.
     discount: by default, the model's.
+    terminal: what it gets at the horizon, in the same forms as `flow`.
     payoffs: what it gets when an action, singular control or event happens, by that part's name;
         or on absorption, as `left` or `right`. By default nothing.
     """
@@ -239,9 +243,10 @@ class Claim:
         flow: Given | Mapping[Hashable, Given] = 0.0,
         *,
         discount: Given | None = None,
+        terminal: Given | Mapping[Hashable, Given] | None = None,
         **payoffs: Given,
     ) -> None:
-        self.flow, self.discount, self.payoffs = flow, discount, payoffs
+        self.flow, self.discount, self.terminal, self.payoffs = flow, discount, terminal, payoffs
 
 
 Part = State | Control | Action | Singular | Event | Claim

@@ -6,25 +6,29 @@ one's cells.
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from sweep.contract import NotConverged
 from sweep.contract.kernels import EPSILON, Floats
-from sweep.errors import Misstated
 from sweep.statement import Quantity
 
 from .actions import Action
 from .coarse import CoarseSolution
 from .control_checks import best_controls, check_best_control, control_estimate
-from .horizon_grid import Layout, make_layout
-from .markov_chain import Chain, time_step
+from .horizon_check import Check
+from .horizon_claims import ClaimValue
+from .horizon_grid import Layout, interpolated, jump_corrections, make_layout, make_stages
+from .horizon_march import steps_of
+from .horizon_payoffs import key_of, payoffs_for
+from .horizon_policy import PolicyAtDate, targets_of
 from .results import (
     NO_SOLUTION,
     TOO_FAR,
     UNCLEAR,
-    UNSETTLED,
     Estimate,
     Request,
     Results,
@@ -34,17 +38,17 @@ from .results import (
 )
 from .scheme import Scheme
 from .structure import Structure, cut_for, structure_of
-from .terms import VOLATILITY
 
-_AROUND = np.arange(6)
-
-_MAX_LAYOUTS = 12
+_CHECKED, _WATCHED = 4, 8  # The refinement of the march that is checked, and the least to watch.
+_MAX_LAYOUTS = 14
+_MAX_BALANCINGS = 3
 _MAX_WORK = 4e7  # Nodes times steps, in one march.
-_WORK_OF_A_CONTROL = 6
+_WORK_OF_A_CONTROL = 3
 _WORK_OF_A_COUPLING = 10
 
 # A cut is known from one grid to the next by its mode, its two actions, and a count among those.
 CutKey = tuple[int, str | None, str | None, int]
+Watcher = Callable[[PolicyAtDate], None]  # It is called after each step of a march.
 
 
 class Level(NamedTuple):
@@ -53,7 +57,9 @@ class Level(NamedTuple):
     modes: list[CoarseSolution]
     structures: list[Structure]
     slopes: Floats  # By mode: V and its two derivatives at the states asked for.
+    beside: Floats  # By mode: V a little to the left of those states, and to the right.
     boundary_errors: Floats  # In the values there, from where the cuts fall between nodes.
+    implied: dict[str, Floats]  # Claims and the like: at those states, and on each side of them.
 
 
 def _cuts_of(structures: list[Structure]) -> dict[CutKey, float]:
@@ -66,41 +72,74 @@ def _cuts_of(structures: list[Structure]) -> dict[CutKey, float]:
     return found
 
 
-def march(coarse: list[CoarseSolution], layout: Layout, asked: Floats, refinement: int) -> Level:
-    """March from the horizon to now, with cells and steps `refinement` times finer."""
-    system = coarse[0].problem.system
-    scheme = Scheme(system, coarse[0].space, layout.nodes(refinement), refinement)
-    s, x, _, _ = scheme.points
-    scheme.values = np.array([each.final_payoff(x) for each in system.problems])
-    for mode, rough, ends in zip(scheme.modes, coarse, layout.ends, strict=True):
-        for side, condition in ends.items():
-            mode.chain.ends[side, 1:] = condition
-        mode.set_policy(rough.policy.moved(rough.points.s, s))
-        for state in x[~np.isfinite(mode.terms.sum(axis=0) + scheme.values[rough.problem.index])][
-            :1
-        ]:
-            rough.problem.require_finite(state)
-    steps = layout.steps * refinement
-    if system.is_controlled or system.is_coupled or system.is_dated or system.has_pushes:
-        _step_by_step(scheme, steps)
-    else:
-        scheme.values = np.array(
-            [
-                mode.march(values, steps)
-                for mode, values in zip(scheme.modes, scheme.values, strict=True)
-            ]
+class Marches:
+    """Makes the marches for one request, on any layout."""
+
+    def __init__(self, coarse: list[CoarseSolution], request: Request) -> None:
+        self.coarse, self.request, self.system = coarse, request, coarse[0].problem.system
+        self.payoffs = payoffs_for(self.system, request.quantities)
+
+    def __call__(self, layout: Layout, refinement: int, *watchers: Watcher) -> Level:
+        """March from the horizon to now, with cells and steps `refinement` times finer."""
+        system, asked = self.system, self.request.asked
+        scheme = self._start(layout, refinement)
+        s, x, _, _ = scheme.points
+        inner = slice(*s.searchsorted(layout.trusted).tolist())
+        claims = {key: ClaimValue(each, scheme, refinement) for key, each in self.payoffs.items()}
+        watchers += tuple(each.follow for each in claims.values())
+        has_choices = any(each.limits for problem in system.problems for each in problem.stops)
+        if refinement == _CHECKED and (system.is_controlled or system.is_dated or has_choices):
+            watchers += (Check(layout.trusted, self.request.tol),)
+        is_plain = not (system.is_controlled or system.is_coupled or system.has_pushes)
+        if is_plain and not (system.is_dated or watchers):
+            scheme.values = np.array(
+                [
+                    mode.march(
+                        values + jump_corrections(mode.problem.terminal, x),
+                        layout.steps * refinement,
+                    )
+                    for mode, values in zip(scheme.modes, scheme.values, strict=True)
+                ]
+            )
+        else:
+            for step in steps_of(scheme, layout.stages, refinement, inner):
+                policy = PolicyAtDate(scheme, step)
+                for watcher in watchers:
+                    watcher(policy)
+        if not math.isfinite(scheme.values.sum()):
+            raise Unresolved(NO_SOLUTION)
+        modes = CoarseSolution.of_all(scheme, inner, False)
+        structures = [structure_of(each) for each in modes]
+        slopes = np.array(
+            [interpolated(s, each.chain.slopes(each.values)[:3], asked) for each in modes]
         )
-    if not math.isfinite(scheme.values.sum()):
-        raise Unresolved(NO_SOLUTION)
-    modes = CoarseSolution.of_all(scheme, slice(*s.searchsorted(layout.trusted).tolist()), False)
-    structures = [structure_of(each) for each in modes]
-    slopes = np.array(
-        [_interpolated(s, each.chain.slopes(each.values)[:3], asked) for each in modes]
-    )
-    errors = sum(
-        _boundary_error(*each, slopes[:, 0]) for each in zip(modes, structures, strict=True)
-    )
-    return Level(modes, structures, slopes, errors + np.zeros(slopes[:, 0].shape))
+        errors = sum(
+            _boundary_error(*each, slopes[:, 0]) for each in zip(modes, structures, strict=True)
+        )
+        places = layout.beside(asked).ravel()
+        beside = interpolated(s, scheme.values, places).reshape(len(modes), 2, -1)
+        states = np.append(self.request.x, scheme.space.at(places).x)
+        implied = {
+            name: claims[key].result(cast(int, each.mode), states, policy).reshape(3, -1)
+            for name, each in self.request.quantities.items()
+            if (key := key_of(each)) in claims
+        }
+        return Level(modes, structures, slopes, beside, errors + 0 * slopes[:, 0], implied)
+
+    def _start(self, layout: Layout, refinement: int) -> Scheme:
+        system, space = self.system, self.coarse[0].space
+        scheme = Scheme(system, space, layout.nodes(refinement), refinement)
+        s, x, _, _ = scheme.points
+        scheme.values = np.array([each.final_payoff(x) for each in system.problems])
+        for mode, rough, ends, values in zip(
+            scheme.modes, self.coarse, layout.ends, scheme.values, strict=True
+        ):
+            for side, condition in ends.items():
+                mode.chain.ends[side, 1:] = condition
+            mode.set_policy(rough.policy.moved(rough.points.s, s))
+            for state in x[~np.isfinite(mode.terms.sum(axis=0) + values)][:1]:
+                rough.problem.require_finite(state)
+        return scheme
 
 
 def _boundary_error(
@@ -123,81 +162,6 @@ def _boundary_error(
     return found
 
 
-def _step_by_step(scheme: Scheme, steps: int) -> None:
-    """A policy that lags by a step costs only the square of that, since it was the best then."""
-    horizon, values = scheme.system.horizon, scheme.values
-    controlled = [each for each in scheme.modes if each.problem.is_controlled]
-    # With nothing to lose at the end, a control may have no bound there.
-    is_singular = values.min() == values.max() and any(
-        each.search.is_unbounded(np.zeros((3, values.shape[1])), each.policy.u).any()
-        for each in controlled
-    )
-    root = 3 if is_singular else 2
-    growths = [
-        (each, side, end[2])
-        for each in controlled
-        for side, end in enumerate(each.chain.ends.tolist())
-        if end[2] > 0
-    ]
-    earlier, spare = values, 4 * (values.shape[1] + steps)
-    noiseless = [_is_noiseless(each.chain, each.terms, horizon) for each in controlled]
-    for step in range(1, steps + 1):
-        last, before = time_step(horizon, steps, step, root)
-        values, rate = scheme.values, last + before
-        sources = last * values + before * earlier
-        if scheme.system.is_cyclic:
-            scheme.values = 2 * values - earlier if step > 3 else values
-        earlier = values
-        scheme.set_date(horizon * (1 - (step / steps) ** root))
-        # Near the horizon a policy may change by orders of magnitude in a step.
-        fewest = 2 + 24 // step if is_singular else 1 + 6 // step**2
-        for number in itertools.count(1):
-            for mode, side, growth in growths:
-                mode.chain.ends[side, 2] = min(
-                    growth, _fastest_growth(mode.chain, mode.terms, side, rate / 2)
-                )
-            scheme.choose_actions(rate, sources, is_short=True)
-            is_spreading = False
-            for k, mode in enumerate(controlled):
-                if mode.problem.events:
-                    mode.set_date()
-                    mode.refresh()
-                slopes = mode.chain.slopes(scheme.values[mode.problem.index])
-                if step % 4 == 1:
-                    mode.search.global_search(slopes, mode.policy, mode.terms)
-                mode.search.improve(slopes, mode.policy, mode.terms, 3)
-                # Noise that is switched off comes back on at only one more node with each solve.
-                was, noiseless[k] = noiseless[k], _is_noiseless(mode.chain, mode.terms, horizon)
-                is_spreading |= bool((was & ~noiseless[k]).any())
-            if not controlled or (number >= fewest and not is_spreading):
-                break
-            spare -= number >= fewest
-            if spare < 0:
-                raise NotConverged(f"{UNSETTLED} where it switches the noise off")
-
-
-def _is_noiseless(chain: Chain, terms: Floats, horizon: float) -> np.ndarray:
-    """Relative to the largest volatility, capped to ignore outliers far out."""
-    noise = np.abs(terms[VOLATILITY]) / chain.points.stretch
-    return noise <= 1e-2 * min(noise.max(), 3 / math.sqrt(horizon))
-
-
-def _fastest_growth(chain: Chain, terms: Floats, side: int, rate: float) -> float:
-    """Past an end. With more, a passing policy that heads out fast would have no finite value."""
-    _, drift, volatility, _ = terms[:, -side].tolist()
-    stretch = float(chain.points.stretch[-side])
-    return rate / ((abs(drift) + abs(volatility) * math.sqrt(rate)) / stretch + 1e-300)
-
-
-def _interpolated(s: Floats, rows: Floats, places: Floats) -> Floats:
-    """By the quintic through the nearest six nodes."""
-    nodes = np.minimum(np.maximum(s.searchsorted(places) - 3, 0), len(s) - 6) + _AROUND[:, None]
-    near = s[nodes]
-    factors = (places - near)[None] / (near[:, None] - near[None])
-    factors[_AROUND, _AROUND] = 1.0
-    return (rows[:, nodes] * factors.prod(axis=1)).sum(axis=1)
-
-
 def solve_finite_horizon(
     coarse: list[CoarseSolution], structures: list[Structure], request: Request
 ) -> Results:
@@ -205,73 +169,144 @@ def solve_finite_horizon(
     system = coarse[0].problem.system
     # A march would follow a wrong formula to a worse policy, and converge.
     check_best_control(coarse[0], request.asked)
-    layout, coarsest, truncation = _choose_layout(coarse, _cuts_of(structures), request)
-    levels, is_last = [coarsest], False
-    work = len(coarse) * len(coarsest.modes[0].values) * layout.steps
+    march = Marches(coarse, request)
+    layout, levels, truncation = _choose_layout(march, _cuts_of(structures))
+    if system.is_controlled:
+        layout, levels = _balanced(march, layout, levels)
+    is_last, work = False, len(coarse) * len(levels[0].modes[0].values) * layout.steps
     work *= (_WORK_OF_A_CONTROL if system.is_controlled else 1) * (
         _WORK_OF_A_COUPLING if system.is_cyclic else 1
     )
     results = None
     while not is_last and not (results and results.is_refined(request.tol)):
         refinement = 2 ** len(levels)
-        levels.append(march(coarse, layout, request.asked, refinement))
-        is_last = len(levels) > 2 and 4 * work * refinement**2 > _MAX_WORK
-        shapes = {tuple(tuple(each.actions) for each in level.structures) for level in levels[-3:]}
+        levels.append(march(layout, refinement))
+        is_last = 4 * work * refinement**2 > _MAX_WORK
+        shapes = [[each.actions for each in level.structures] for level in levels]
+        alike = len(list(itertools.takewhile(shapes[-1].__eq__, shapes[::-1][:4])))
         results = None
-        if len(levels) > 2 and len(shapes) == 1:
-            results = _Extrapolation(levels[-3:], layout, request, truncation).results()
+        if alike > 2:
+            results = _Extrapolation(levels[-alike:], layout, request, truncation).results()
     finest = levels[-1].structures
     lost = _cuts_of(structures).keys() - _cuts_of(finest).keys()
     if results is None or any(None in finest[mode].actions for mode, *_ in lost):
         raise Unresolved(UNCLEAR)
     if reason := results.shortfall(request.tol):  # A retry would not help.
         raise NotConverged(reason)
+    for each in request.quantities.values():
+        if each.kind == "march":  # It asks to watch one.
+            march(layout, max(refinement, _WATCHED), each.detail)
     return results
 
 
 def _choose_layout(
-    coarse: list[CoarseSolution], guesses: dict[CutKey, float], request: Request
-) -> tuple[Layout, Level, float]:
-    """One that is finest at the thresholds and wide enough, its first march, and its truncation."""
-    margin = 1.0
+    march: Marches, guesses: dict[CutKey, float]
+) -> tuple[Layout, list[Level], float]:
+    """One that is finest at the thresholds and wide enough, its marches, and its truncation."""
+    coarse, request = march.coarse, march.request
+    stages = make_stages(coarse, request, list(march.payoffs.values()))
+    margins, earlier = np.ones(2), np.full(2, np.inf)
+    fineness = 2  # The coarsest grid is too rough to show how a thin tail decays.
     for _ in range(_MAX_LAYOUTS):
-        layout = make_layout(coarse, request, np.array(list(guesses.values())), margin)
-        level = march(coarse, layout, request.asked, 1)
+        layout = make_layout(coarse, request, stages, np.array(list(guesses.values())), margins)
+        level = march(layout, 1)
         seen = _cuts_of(level.structures)
         if not all(layout.is_near(guesses.get(key, math.inf), seen[key]) for key in seen):
             guesses |= seen
             continue
-        wider, truncation = layout.widened(), 0.0
-        if wider:
-            wide_level = march(coarse, wider, request.asked, 1)
-            truncation = _truncation_error(level, wide_level, request.asked)
-        if truncation < 0.03 * request.tol:
-            return layout, level, truncation
-        margin *= 2.5
+        levels = [level, *(march(layout, k) for k in (2, 4) if k <= fineness)]
+        errors = _truncation_errors(march, layout, levels[-1], fineness)
+        is_narrow = ~(errors < 0.02 * request.tol)
+        if not is_narrow.any():
+            return layout, levels, errors.sum()
+        # What widening does not lessen may come from steps in time that are too long.
+        if fineness == 2 and ((errors > 0.3 * earlier) & (errors < 1e-3))[is_narrow].all():
+            fineness = 4
+        else:
+            margins[is_narrow] *= 2
+        earlier = errors
     raise Unresolved(TOO_FAR, needs_wider=True)
 
 
-def _truncation_error(level: Level, wider: Level, asked: Floats) -> float:
-    """How much the results depend on where the grid ends, relative."""
+def _truncation_errors(march: Marches, layout: Layout, level: Level, refinement: int) -> Floats:
+    """How much the results depend on where the grid ends, relative, for each side."""
+    errors, sides, request = np.zeros(2), list(layout.beyond), march.request
+    if sides:
+        wider = march(layout.widened(refinement, sides), refinement)
+        errors[sides] = _change(level, wider, request.asked) / len(sides)
+        if len(sides) == 2 and errors[0] > 0.02 * request.tol:
+            left = march(layout.widened(refinement, [0]), refinement)
+            errors[:] = _change(level, left, request.asked), _change(left, wider, request.asked)
+    return errors
+
+
+def _balanced(march: Marches, layout: Layout, levels: list[Level]) -> tuple[Layout, list[Level]]:
+    """With more steps or more nodes, if one kind of error far outweighs the other.
+
+    A control can make V change far faster, in time or in the state, than any term does.
+    """
+    first, second, *_ = levels
+    for _ in range(_MAX_BALANCINGS):
+        sooner = march(layout.with_more_steps(), 1)
+        sizes = np.abs(second.slopes[:, :2]).sum(axis=1, keepdims=True) + 1e-250
+        in_time, in_space = (
+            (np.abs(sooner.slopes - each.slopes)[:, :2] / sizes).max() for each in (first, second)
+        )
+        if max(in_time, in_space) < max(5 * min(in_time, in_space), 30 * march.request.tol):
+            break
+        if in_time > in_space:
+            layout, first = layout.with_more_steps(), sooner
+        else:
+            layout = replace(layout, parts=2 * layout.parts)
+            first = march(layout, 1)
+        levels = [first, second := march(layout, 2)]
+    return layout, levels
+
+
+def _change(level: Level, wider: Level, asked: Floats) -> float:
+    """The largest in any result, relative."""
     around = np.array([largest_near(each.points.s, each.values, asked) for each in level.modes])
     sizes = np.abs(level.slopes[:, :2]) + 1e-4 * around[:, None] + 1e-250
     others = _cuts_of(wider.structures)
     moves = [
         abs(cut - others.get(key, math.inf)) for key, cut in _cuts_of(level.structures).items()
     ]
+    moves += [
+        float((np.abs(each - wider.implied[name])[0] / _size_of(each)).max())
+        for name, each in level.implied.items()
+    ]
     return max([float((np.abs(level.slopes - wider.slopes)[:, :2] / sizes).max()), *moves])
 
 
-def _extrapolated(coarse: Floats, middle: Floats, fine: Floats) -> tuple[Floats, Floats]:
-    """Richardson's limit for the second order, and its error."""
-    earlier, later = middle - coarse, fine - middle
-    # Kinks and thresholds add a part that follows no order, and may cancel in the first term.
-    error = np.abs(4 * later - earlier) / 3 + 0.05 * np.abs(later) + 0.002 * np.abs(earlier)
-    return fine + later / 3, error
+def _size_of(implied: Floats) -> Floats:
+    """What the error of a claim is relative to: its size at each state, or beside it."""
+    sizes = np.abs(implied).max(axis=0)
+    return np.maximum(sizes, 1e-3 * sizes.max()) + 1e-250
+
+
+def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    """Richardson's limit for the second order, and its error, from three or four grids.
+
+    Unless the changes fall regularly, the error is `doubt` times as large.
+    """
+    changes = np.diff(levels, axis=0)
+    limits = np.array(levels[1:]) + changes / 3
+    *older, change = np.diff(limits, axis=0)
+    # Kinks and thresholds add a part that follows no order, and may cancel in the last change.
+    unseen = 0.05 * np.abs(changes[-1]) + 0.002 * np.abs(changes[-2])
+    if not older:
+        return limits[-1], doubt * (np.abs(change) + unseen)
+    # It would hardly cancel twice, nor look like a remainder of the third or fourth order.
+    unseen = np.minimum(unseen, np.abs(older[0]) / 8 + 0.005 * np.abs(changes[-1]))
+    is_regular = (older[0] / change > 5) & (older[0] / change < 20)
+    return (
+        limits[-1] + is_regular * change / 7,
+        np.where(is_regular, 0.35 * np.abs(change), doubt * (np.abs(change) + unseen)),
+    )
 
 
 class _Extrapolation:
-    """Of three marches, each twice as fine as the last."""
+    """Of three or four marches, each twice as fine as the last."""
 
     def __init__(
         self, levels: list[Level], layout: Layout, request: Request, truncation: float
@@ -280,7 +315,14 @@ class _Extrapolation:
         self._finest, self._truncation_error = levels[-1], 2 * truncation
         self._space = self._finest.modes[0].space
         self._points = self._space.at(request.asked)
-        self._slopes, self._errors = _extrapolated(*(each.slopes for each in levels))
+        # With no noise, a kink travels, and is smeared to an order below the second.
+        noises = [np.interp(request.asked, m.points.s, m.motion.diffusion) for m in levels[0].modes]
+        self._doubt = np.where(np.min(noises, axis=0) > 0, 1.0, 3.0)
+        slopes = (each.slopes for each in levels)
+        self._slopes, self._errors = _extrapolated(*slopes, doubt=self._doubt)
+        # The changes may cancel by chance at one state, but hardly beside it too.
+        beside = _extrapolated(*(each.beside for each in levels), doubt=self._doubt)[1].max(axis=1)
+        self._errors[:, 0] = np.maximum(self._errors[:, 0], beside / 2)
         self._errors += self._truncation_error * np.abs(self._slopes)
         self._cuts = [
             _extrapolated(*(np.array(level.structures[mode].cuts) for level in levels))
@@ -298,6 +340,8 @@ class _Extrapolation:
         match quantity.kind:
             case "value":
                 return self._value(mode)
+            case "march":
+                return Estimate.exact([math.nan])
             case "control":
                 return self._control(mode, quantity.subject)
             case "choice":
@@ -306,7 +350,19 @@ class _Extrapolation:
                 return self._cut(
                     mode, cut_for(name, quantity, self._finest.structures[mode].actions)
                 )
-        raise Misstated(f'the output "{name}" needs a model with no horizon.')
+        return self._implied(name, quantity.kind)
+
+    def _implied(self, name: str, kind: str) -> Estimate:
+        found, errors = _extrapolated(
+            *(each.implied[name] for each in self._levels), doubt=self._doubt
+        )
+        size = _size_of(found)
+        error = (
+            np.maximum(errors[0], errors.max(axis=0) / 2) + (self._truncation_error + 1e-11) * size
+        )
+        if kind == "probability":
+            return Estimate(np.clip(found[0], 0, 1), error, size, 1.0)
+        return Estimate(found[0], error, size, 0.0)
 
     def _actions(self, mode: int) -> list[Action | None]:
         """That which is taken at each state asked for."""
@@ -426,7 +482,7 @@ class _Extrapolation:
         both = np.concatenate([x, x + doubts])
         if action.has_target:
             found, errors = _extrapolated(
-                *(_targets(each.modes, action, both) for each in self._levels)
+                *(targets_of(each.modes, action, both) for each in self._levels)
             )
         else:
             _, _, found, errors = action.outcome(both)
@@ -441,17 +497,3 @@ class _Extrapolation:
             np.maximum(np.abs(chosen), 1e-2 * near),
             near,
         )
-
-
-def _targets(modes: list[CoarseSolution], action: Action, x: Floats) -> Floats:
-    """The top of the parabola through the best node and its neighbours."""
-    assert action.to is not None
-    nodes, values = modes[action.to].points.x, modes[action.to].values
-    best = modes[0].problem.values.outcome(action, x).x
-    near = np.clip(nodes.searchsorted(best), 1, len(nodes) - 2) + np.array([[-1], [0], [1]])
-    a, b, c = nodes[near]
-    left, middle, right = (values[each] + action.payoff(x, nodes[each]) for each in near)
-    rise, fall = (middle - left) / (b - a), (right - middle) / (c - b)
-    top = (a + b) / 2 + rise / (rise - fall) * (c - a) / 2
-    low, high = action.control_limits(x)[:, 0]
-    return np.clip(np.where((a < top) & (top < c), top, best), low, high)

@@ -8,13 +8,18 @@ import numpy as np
 from sweep.contract.kernels import IN, OUT, Floats, kernel
 
 from .coarse import CoarseSolution, extra_steps
+from .horizon_dates import Stage, find_stages, sampled_terms
+from .horizon_payoffs import Payoffs
 from .results import TOO_FAR, Request, Unresolved
 from .tails import Tail, decay_rate
+from .terms import Term, read_only, spread
 
 _SPACING = 0.3  # Of the coarsest grid, as a share of the length over which V changes.
 _AT_A_THRESHOLD = 0.1  # The share of that length that is resolved there.
-_FIRST_STEPS = 10
+_SMOOTHINGS = 2
+_PARTS = 32  # Of a cell, in each round of the search for a jump.
 _MAX_NODES = 20_000
+_FAR_PROBES = np.array([-2.3, -1.1, 1.2, 2.4])  # In s.
 # The chance of reaching a state in time is at most exp(_TAIL_EXPONENT) times its discounted worth
 # at the rate _TAIL_EXPONENT / horizon.
 _TAIL_EXPONENT = 14.0
@@ -27,22 +32,41 @@ class Layout:
     """The coarsest grid of the marches, and the conditions at its ends."""
 
     coarsest: Floats
-    steps: int  # In time, on that grid.
+    stages: list[Stage]
     ends: list[Ends]  # By mode.
     trusted: tuple[float, float]  # The ends do not show between these places.
     grid: Floats  # The coarse solution's.
     lengths: Floats  # There, how far the effect of a threshold spreads.
     beyond: dict[int, Floats]  # More nodes, on each side.
     far_ends: list[Ends]  # After those.
+    parts: int = 1  # Into which the cells are cut, before any refinement.
     is_smoothed: bool = False
 
-    def widened(self) -> "Layout | None":
-        """The same coarsest grid, reaching about twice as far."""
-        if not self.beyond:
-            return None
-        nodes = np.sort(np.concatenate([self.nodes(1), *self.beyond.values()]))
-        ends = [near | far for near, far in zip(self.ends, self.far_ends, strict=True)]
+    @property
+    def steps(self) -> int:
+        """In time, on the coarsest grid."""
+        return sum(each.steps for each in self.stages)
+
+    def with_more_steps(self) -> "Layout":
+        """Twice as many."""
+        return replace(self, stages=[each._replace(steps=2 * each.steps) for each in self.stages])
+
+    def widened(self, refinement: int, sides: list[int]) -> "Layout":
+        """The same grid, for this one refinement, reaching about twice as far on these sides."""
+        nodes, ends = self.nodes(refinement), self.ends
+        for side in sides:
+            ends = [near | {side: far[side]} for near, far in zip(ends, self.far_ends, strict=True)]
+            beyond = self.beyond[side]
+            edges = np.sort(np.append(beyond, nodes[-side]))
+            places = np.linspace(0, len(beyond), refinement * self.parts * len(beyond) + 1)
+            nodes = np.union1d(nodes, np.interp(places, range(len(edges)), edges))
         return replace(self, coarsest=nodes, ends=ends, is_smoothed=True)
+
+    def beside(self, places: Floats) -> Floats:
+        """Half a cell of the coarsest grid to the left of each place, and to the right."""
+        numbers = np.arange(len(self.coarsest))
+        own = np.interp(places, self.coarsest, numbers)
+        return np.interp(own + np.array([[-0.5], [0.5]]), numbers, self.coarsest)
 
     def length_at(self, place: float) -> float:
         """How far the effect of a threshold at this place spreads."""
@@ -58,7 +82,7 @@ class Layout:
         if self.is_smoothed:
             return inner
         knots = np.concatenate([[2 * inner[0] - inner[1]], inner, [2 * inner[-1] - inner[-2]]])
-        t = np.arange(refinement) / refinement
+        t = np.linspace(0, 1, refinement * self.parts, endpoint=False)
         basis = np.stack([(1 - t) ** 3, 4 + t * t * (3 * t - 6), 1 + 3 * t * (1 + t - t * t), t**3])
         windows = np.stack([knots[k : len(knots) - 3 + k] for k in range(4)], axis=1)
         nodes = np.append((windows @ basis).ravel() / 6, inner[-1])
@@ -66,11 +90,33 @@ class Layout:
         return nodes
 
 
+def make_stages(
+    modes: list[CoarseSolution], request: Request, claims: list[Payoffs]
+) -> list[Stage]:
+    """From how the terms change with the date, at states around those asked for."""
+    system, grid, asked = modes[0].problem.system, modes[0].points.s, request.asked
+    length = np.interp(asked[0], grid, _scales(modes[0])[1])
+    places = np.linspace(asked.min() - 3 * length, asked.max() + 3.1 * length, 8)
+    places = np.clip(np.append(places, asked.mean() + _FAR_PROBES), *grid[[1, -2]])
+    x = modes[0].space.at(places).x
+    sampled = [each for problem in system.problems for each in sampled_terms(problem, x)]
+    for claim in claims:
+        sampled += [each for problem in claim.problems for each in sampled_terms(problem, x)]
+    discounts = np.array([np.interp(asked, grid, each.motion.discount) for each in modes])
+    return find_stages(
+        system, sampled, [each.until for each in claims], extra_steps(system, discounts)
+    )
+
+
 def make_layout(
-    modes: list[CoarseSolution], request: Request, stops: Floats, margin: float
+    modes: list[CoarseSolution],
+    request: Request,
+    stages: list[Stage],
+    stops: Floats,
+    margins: Floats,
 ) -> Layout:
-    """`stops` are the thresholds, in s. `margin` stretches the way to each open end."""
-    system, space, grid = modes[0].problem.system, modes[0].space, modes[0].points.s
+    """`stops` are the thresholds, in s. `margins` stretch the way to each open end."""
+    space, grid = modes[0].space, modes[0].points.s
     asked, limits, waiting = (
         request.asked,
         modes[0].limits,
@@ -90,7 +136,7 @@ def make_layout(
             )
             span[side], far = (
                 min(max(start + share * reach, limits[0]), limits[1])
-                for share in (margin, 2 * margin)
+                for share in (margins[side], 2 * margins[side])
             )
             trusted[side] = (span[side] + start) / 2
             is_between = (grid - span[side]) * (2 * side - 1) > 1e-3 * abs(far - span[side])
@@ -117,11 +163,55 @@ def make_layout(
     count = _graded_nodes(places[order], sizes, np.array(span), nodes)
     if count == _MAX_NODES:
         raise Unresolved("the model needs too fine a grid")
-    discounts = np.array([np.interp(asked, grid, each.motion.discount) for each in modes])
-    steps = _FIRST_STEPS + extra_steps(system, discounts)
-    return Layout(
-        nodes[:count].copy(), steps, ends, (trusted[0], trusted[1]), grid, layers, beyond, far_ends
-    )
+    nodes = nodes[:count].copy()
+    for _ in range(_SMOOTHINGS):
+        nodes[1:-1] = (nodes[:-2] + 2 * nodes[1:-1] + nodes[2:]) / 4
+    return Layout(nodes, stages, ends, (trusted[0], trusted[1]), grid, layers, beyond, far_ends)
+
+
+def interpolated(s: Floats, rows: Floats, places: Floats) -> Floats:
+    """By the polynomial through the nearest six nodes, or through all if there are fewer."""
+    order = np.arange(min(len(s), 6))
+    nodes = np.clip(s.searchsorted(places) - 3, 0, len(s) - len(order)) + order[:, None]
+    near = s[nodes]
+    factors = (places - near)[None] / (near[:, None] - near[None])
+    factors[order, order] = 1.0
+    return (rows[:, nodes] * factors.prod(axis=1)).sum(axis=1)
+
+
+def jump_corrections(term: Term, x: Floats, u: Floats | None = None) -> Floats:
+    """What to add to a term at the nodes, so that each of its jumps counts where it lies.
+
+    The two nodes beside a jump then hold its mean over their cells, weighted by nearness. Without
+    that, the error would be of the first order, and change at random from one grid to the next.
+    """
+    found, u = np.zeros(len(x)), np.empty((0, len(x))) if u is None else read_only(u)
+    if not term.takes(0):
+        return found
+    widths = np.diff(x)
+    slopes = np.diff(spread(term(x, *u), x)) / widths
+    bends = np.diff(slopes)
+    sizes = np.minimum(np.abs(bends[:-1]), np.abs(bends[1:])) * (bends[:-1] * bends[1:] < 0)
+    around = np.abs(slopes[2:] - slopes[:-2]) + 1e-6 * np.abs(slopes[1:-1])
+    cells = 1 + np.flatnonzero(sizes > 3 * around)
+    if not len(cells):
+        return found
+    starts, width = x[cells], widths[cells]
+    controls = read_only(np.repeat(u[:, cells], _PARTS + 1, axis=1))
+    for _ in range(3):
+        places = starts[:, None] + width[:, None] * np.linspace(0, 1, _PARTS + 1)
+        changes = np.diff(term(read_only(places.ravel()), *controls).reshape(places.shape))
+        at = np.arange(len(cells)), np.abs(changes - np.median(changes, 1)[:, None]).argmax(axis=1)
+        starts, width, jumps = places[at], width / _PARTS, np.nan_to_num(changes[at])
+    share, amounts = (starts + width / 2 - x[cells]) / widths[cells], jumps * widths[cells]
+    found[cells] += amounts * (1 - share) ** 2 / (widths[cells - 1] + widths[cells])
+    found[cells + 1] -= amounts * share**2 / (widths[cells] + widths[cells + 1])
+    return found
+
+
+def on_nodes(term: Term, x: Floats, u: Floats | None = None) -> Floats:
+    """A term at the nodes, with its `jump_corrections`."""
+    return term(x, *(() if u is None else read_only(u))) + jump_corrections(term, x, u)
 
 
 def _scales(coarse: CoarseSolution) -> tuple[Floats, Floats, Floats]:

@@ -6,7 +6,7 @@ It is built from the outputs of `method.solve` alone, so it has passed the same 
 import contextlib
 import copy
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from .actions import Action
 from .problem import Problem, System
 from .terms import spread
 
+_GRID_POINTS = 400
 _MAX_REGIONS = 12  # Of one action.
 _TOL, _HORIZON_TOL = 1e-5, 1e-3  # Well below what a picture or a sample can show.
 
@@ -43,7 +44,7 @@ class PolicyTable:
         x = x[(low <= x) & (x <= high) & np.isfinite(x)]
         self.space, self.length = self.system.space_for(x)
         self.states = x[self.can_hold(x)]
-        self.x = np.empty(0)
+        self.x = self.breaks = np.empty(0)  # The breaks are dates at which the policy jumps.
         self.solve(self.states if len(self.states) else np.array([self.space.centre]))
 
     def can_hold(self, x: Floats) -> np.ndarray:
@@ -66,6 +67,35 @@ class PolicyTable:
         self.x, self._found = x, found or self._results(x, wanted)
         self.regions = {each.index: self._regions(each) for each in self.problems}
         self._curves: dict[tuple[Any, ...], tuple[Floats, Floats]] = {}
+
+    def prepare_paths(self) -> None:
+        """Work out what paths need: a grid around their starts, and the action at each end."""
+        self._covered = (math.inf, -math.inf)
+        self.cover(np.append(self.states, self.landmarks()))
+        self.end_actions = [
+            [self.action_at_end(p, k) if self.space.is_closed[k] else None for k in range(2)]
+            for p in self.problems
+        ]
+
+    def cover(self, x: Floats) -> None:
+        """Solve again on a wider grid, unless it holds these states."""
+        space, x = self.space, x[self.can_hold(x)]
+        if not len(x) or (self._covered[0] <= x.min() and x.max() <= self._covered[1]):
+            return
+        s = space.locate(np.append(x, self.x))
+        margin = max(np.ptp(s) / 2, min(self.length, 1.0) / 2)
+        first, last = np.clip([s.min() - margin, s.max() + margin], *space.extent())
+        count = _GRID_POINTS * min(math.ceil((last - first) / 6), 5)
+        grid = space.at(np.linspace(first, last, count)).x
+        self.solve(np.concatenate([grid, self.states, [x.min(), x.max()]]))
+        self._covered = self.x[0], self.x[-1]
+
+    def set_date(self, date: float) -> None:
+        """Nothing, since the policy is the same at every date."""
+
+    def decisions(self, date: float) -> Iterator[None]:
+        """Set in turn each policy by which actions are taken at this date. There is only one."""
+        yield
 
     def _wanted(self, problem: Problem) -> dict[tuple[Any, ...], Quantity]:
         index, mode = problem.index, problem.mode
@@ -168,6 +198,10 @@ class PolicyTable:
             self._curves[problem.index, *key] = nodes, values
         nodes, values = self._curves[problem.index, *key]
         return np.interp(x, nodes, values) if len(nodes) else np.full(len(x), np.nan)
+
+    def value(self, problem: Problem, x: Floats) -> Floats:
+        """V at these states."""
+        return self.interpolate(x, problem, "value")
 
     def controls(self, problem: Problem, x: Floats) -> Floats:
         """A row for each control. Where all values of one tie, it is any of them."""

@@ -21,12 +21,12 @@ from sweep.statement import Model
 
 from .actions import Action
 from .coordinate import Points, motion_of
+from .dated_table import DatedTable
 from .policy_table import PolicyTable, Region
 from .problem import Problem
 from .terms import DISCOUNT, FLOW, read_only, spread
 
 _STEPS = 1000
-_GRID_POINTS = 400
 _MAX_ACTIONS_AT_ONCE = 200
 _MAX_EVENT_CHANCE = 0.25  # In one step.
 _MAX_LOG_STEP = 5.0  # Beside an open end, a drift away from it is unbounded in logarithms.
@@ -46,29 +46,32 @@ def simulate(
     mode: Hashable,
 ) -> xr.Dataset:
     """So many `paths` from each of the `states` that the model can be in."""
-    if model.horizon is not None and model.horizon < math.inf:
-        raise ValueError("`simulate` needs a model with no horizon, whose policy has no date.")
     for name, given in (("duration", duration), ("step", duration if step is None else step)):
         if not (isinstance(given, numbers.Real) and 0 < given < math.inf):
             raise ValueError(f"`{name}` must be a finite time above 0, not {given!r}.")
+    horizon = math.inf if model.horizon is None else model.horizon
+    if duration > horizon * (1 + 1e-12):
+        raise ValueError(
+            f"`duration` is {duration:g}, but the model ends at its horizon, {horizon:g}."
+        )
     if not (isinstance(paths, numbers.Integral) and paths > 0):
         raise ValueError(f"`paths` must be a whole number above 0, not {paths!r}.")
     if mode is None:
         mode = next(iter(model.modes)) if model.start is None else model.start
     model.require_mode(mode, "`mode`")
     steps = _STEPS if step is None else math.ceil(duration / step * (1 - 1e-12))
-    times = np.linspace(0, duration, steps + 1)
+    times = np.linspace(0, min(duration, horizon), steps + 1)
     with np.errstate(all="ignore"):
-        table = PolicyTable(model, states, list(model.modes))
+        if horizon < math.inf:
+            table: PolicyTable = DatedTable(model, states)
+        else:
+            table = PolicyTable(model, states, list(model.modes))
         if not len(table.states):
             raise ValueError(f"no path can start at an end that {model.state_name} never reaches.")
         run = _Paths(table, paths, table.system.indices[mode], np.random.default_rng(seed))
         history: dict[str, Any] = {}
         for k, time in enumerate(times):
-            run.time = time
-            if k:
-                run.advance(duration / steps)
-            run.act()
+            run.go_to(time)
             for name, values in run.snapshot().items():
                 if not k:
                     history[name] = np.empty((len(times), len(values)), values.dtype)
@@ -133,26 +136,7 @@ class _Paths:
         self._is_closed = table.space.is_closed
         ends = zip(system.interval, self._is_closed, strict=True)
         self._in_logs = any(math.isfinite(end) and not is_closed for end, is_closed in ends)
-        self._covered = (math.inf, -math.inf)
-        self._cover(np.append(self.x, table.landmarks()))
-        self._end_actions = [
-            [table.action_at_end(p, side) if self._is_closed[side] else None for side in range(2)]
-            for p in system.problems
-        ]
-
-    def _cover(self, x: Floats) -> None:
-        """Solve again on a wider grid, unless it holds these states."""
-        table, space = self.table, self.table.space
-        x = x[table.can_hold(x)]
-        if not len(x) or (self._covered[0] <= x.min() and x.max() <= self._covered[1]):
-            return
-        s = space.locate(np.append(x, table.x))
-        margin = max(np.ptp(s) / 2, min(table.length, 1.0) / 2)
-        first, last = np.clip([s.min() - margin, s.max() + margin], *space.extent())
-        count = _GRID_POINTS * min(math.ceil((last - first) / 6), 5)
-        grid = space.at(np.linspace(first, last, count)).x
-        table.solve(np.concatenate([grid, table.states, [x.min(), x.max()]]))
-        self._covered = table.x[0], table.x[-1]
+        table.prepare_paths()
 
     def _groups(self) -> list[tuple[Problem, Rows]]:
         found = [
@@ -163,7 +147,7 @@ class _Paths:
 
     def _controls(self, problem: Problem, x: Floats) -> Floats:
         if problem.control_names:
-            self._cover(x)
+            self.table.cover(x)
         return self.table.controls(problem, x)
 
     def _record(self, name: str, rows: Rows, paid: Any, amount: Any = 1.0) -> None:
@@ -176,6 +160,24 @@ class _Paths:
             self.is_alive[rows] = False
         else:
             self.mode[rows], self.x[rows] = mode, x
+
+    def go_to(self, time: float) -> None:
+        """In one step, unless the policy jumps at a date on the way."""
+        table, margin = self.table, 1e-9 * self.table.breaks.max(initial=0)
+        for date in (*table.breaks[table.breaks < time - margin], time):
+            if date > self.time + margin:
+                table.set_date((self.time + date) / 2)
+                length, self.time = date - self.time, date
+                self.advance(length)
+                if len(table.breaks):  # Paths have stopped at the thresholds of the middle date.
+                    self.act()
+            elif time:
+                continue
+            for _ in table.decisions(date):
+                self.act()
+        if time == table.system.horizon:
+            for problem, rows in self._groups():
+                self.payoff[rows] += self._weight[rows] * problem.terminal(read_only(self.x[rows]))
 
     def act(self) -> None:
         """Take every action that is due, and those that are due where it leads."""
@@ -196,7 +198,7 @@ class _Paths:
         for side, end in enumerate(problem.interval):
             if not self._is_closed[side]:
                 continue
-            action, past = self._end_actions[problem.index][side], (2 * side - 1) * (x - end)
+            action, past = self.table.end_actions[problem.index][side], (2 * side - 1) * (x - end)
             is_final = action and not problem.only_jumps_reach[side]
             is_due = is_left & ((past >= 0) if is_final else (past > 0))
             if is_due.any():
@@ -219,7 +221,7 @@ class _Paths:
             self.x[rows] = barrier
             return
         if action.has_target and not action.is_uniform:
-            self._cover(x)
+            self.table.cover(x)
         paid, new = self.table.outcome(problem, action, read_only(x))
         self._record(action.name, rows, paid)
         self._lead(rows, action.to, new)
@@ -274,7 +276,7 @@ class _Paths:
                 or each.action.direction == -outward
             ]
             if self._is_closed[side]:
-                walls.append((problem.interval[side], self._end_actions[problem.index][side]))
+                walls.append((problem.interval[side], self.table.end_actions[problem.index][side]))
             if not walls:
                 continue
             gap = np.sqrt(move**2 + 2 * variance * self._rng.standard_exponential(len(rows)))
@@ -336,9 +338,7 @@ class _Paths:
     def continuation(self) -> Floats:
         """The discounted value of each path's future."""
         found = np.zeros(len(self.x))
-        self._cover(self.x[self.is_alive])
+        self.table.cover(self.x[self.is_alive])
         for problem, rows in self._groups():
-            found[rows] = self._weight[rows] * self.table.interpolate(
-                self.x[rows], problem, "value"
-            )
+            found[rows] = self._weight[rows] * self.table.value(problem, self.x[rows])
         return found

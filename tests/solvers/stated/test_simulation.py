@@ -141,8 +141,11 @@ def test_the_figure_names_each_region(name, x, labels):
 
 
 @slow
-def test_with_a_horizon_the_start_is_drawn_and_nothing_is_simulated():
+def test_with_a_horizon_the_start_is_drawn_and_paths_end_there():
     solution = shipped("american_put", "put")(x=100)
     assert solution.plot()._repr_png_().startswith(b"\x89PNG")
-    with pytest.raises(ValueError, match="no horizon"):
-        solution.simulate(1)
+    paths = solution.simulate(1, paths=4000, step=0.01, seed=0)
+    assert_mean(paths["payoff"], solution["value"])
+    assert not paths["continuation"].any()
+    with pytest.raises(ValueError, match="ends at its horizon"):
+        solution.simulate(1.5)
