@@ -313,6 +313,9 @@ class Model:
         self.modes: Mapping[Hashable, Mode] = {None: Mode()} if modes is None else modes
         _require_kinds("modes", self.modes, (Mode,))
         self.claims = {name: each for name, each in parts.items() if isinstance(each, Claim)}
+        for name, claim in self.claims.items():
+            if horizon is None and claim.terminal is not None:
+                raise Misstated(f"`terminal` of `{name}` needs `horizon`, when it is paid.")
         self._shared = {name: each for name, each in parts.items() if isinstance(each, _MODE_PARTS)}
         if not (outputs is None or isinstance(outputs, Mapping)):
             raise Misstated('`outputs` must be a dict, as in {"chance": invest.probability()}.')
