@@ -17,6 +17,7 @@ import adaptive
 import analysis_errors
 import bellman_errors
 import bellman_speed
+import counterexamples
 import derivative_errors
 import design_costs
 import duopoly_errors
@@ -190,6 +191,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *outputs.BENCHMARKS,
         *analysis_errors.BENCHMARKS,
         *location_errors.BENCHMARKS,
+        *counterexamples.BENCHMARKS,
         *maintenance_speed.BENCHMARKS,
         *rd_control_speed.BENCHMARKS,
         *rd_control_errors.BENCHMARKS,

@@ -4,13 +4,14 @@ Every import of xarray imports this, so each method imports what it needs when i
 """
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from sweep.analysis.selection import select
+from sweep.errors import Refused
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,20 +51,35 @@ class DatasetAccessor(ArrayAccessor):
         self,
         output: str | Iterable[str] | None = None,
         parameter: str | Iterable[str] | None = None,
+        *,
+        search: bool = False,
+        budget: float | None = None,
+        solver: str | Callable[..., Any] | None = None,
     ) -> pd.DataFrame:
         """A row for each output and numeric parameter, with the `sign` of the effect.
 
         It is `increasing`, `decreasing`, `constant`, `mixed` or `unresolved`. A step between
-        neighbouring points counts only if it exceeds their errors. A state has rows if it is named.
+        neighbouring points, or a stored derivative, counts only if it exceeds its error. A state
+        has rows if it is named.
+
+        `search` looks between the points for a counterexample to each sign, for up to `budget`
+        seconds. It runs the dataset's solver, or `solver` if that has moved or has no file.
         """
+        from sweep.analysis.sign_table import SignFrame
         from sweep.analysis.statics import statics
         from sweep.analysis.validation import warn_user
 
-        outputs, names = ([each] if isinstance(each, str) else each for each in (output, parameter))
-        table = statics(self._data, outputs, names)
+        searcher = None
+        if search:
+            from sweep.commands.search import CounterexampleSearch
+
+            searcher = CounterexampleSearch(self._data, solver, budget)
+        elif budget is not None or solver is not None:
+            raise Refused("budget and solver are for a search. Add search=True.")
+        table = statics(self._data, _as_list(output), _as_list(parameter), searcher)
         for caveat in dict.fromkeys(table.attrs["caveats"]):
             warn_user(caveat)
-        return table
+        return SignFrame.wrap(table, self._data)
 
     def table(
         self,

@@ -75,6 +75,11 @@ def repair_errors(
     return dataset.drop_vars(stale).assign(repaired) if stale or repaired else dataset, caveats
 
 
+def find_changed(dataset: xr.Dataset, names: Iterable[str]) -> set[str]:
+    """Those of `names` that no longer have the values that the solver gave, as far as it shows."""
+    return set(filter(_ErrorTracer(dataset, False).is_changed, names))
+
+
 @dataclass(frozen=True)
 class _Error:
     """The variable `source` times `factor`; or zero. `caveat` says why that may be wrong."""
@@ -105,6 +110,16 @@ class _ErrorTracer:
             own = find_error(self._dataset, name)
             self._errors[name] = self._check_own(name, own) if own else self._infer(name)
         return self._errors[name]
+
+    def is_changed(self, name: str) -> bool:
+        is_replaced = layout.STATUS in self._from_file and name not in self._from_file
+        if name not in self._sample.get("outputs", [name]):
+            return True
+        if self._had_arithmetic or (sampled := self._match_sample(name, name)) is None:
+            return self._had_arithmetic or is_replaced
+        indices, old_values, _ = sampled
+        is_equal = _are_equal(self._read(name, indices), old_values)
+        return not is_equal or (is_replaced and self._sample["is_partial"])
 
     def _check_own(self, name: str, own: str) -> _Error:
         """For a variable that has a `NAME_error`."""
@@ -190,9 +205,10 @@ class _ErrorTracer:
 
     def _match_sample(self, sampled: str, name: str) -> tuple[_Indices, Array, Array] | None:
         """Where the sample's points are in `name`, and the old values and errors of `sampled`."""
-        if sampled not in self._sampled or (located := self._sample_indices) is None:
+        noted = self._sampled | self._sample.get("exact", {})
+        if sampled not in noted or (located := self._sample_indices) is None:
             return None
-        values, errors = np.array(self._sampled[sampled], float)
+        values, errors = np.array(noted[sampled], float)
         dims = self._variables[name].dims
         if not set(dims) <= located.keys():
             return None
@@ -210,7 +226,7 @@ class _ErrorTracer:
     def _sample_indices(self) -> _Indices | None:
         """By dimension, each sampled point's index or -1. The key None is for the scalar labels."""
         labels, coordinates = self._sample["labels"], self._dataset.coords.variables
-        count = len(next(iter(self._sampled.values()))[0])
+        count = len(next(iter((self._sampled | self._sample.get("exact", {})).values()))[0])
         known = {k: v for k, v in coordinates.items() if layout.FORMULA not in v.attrs}
         if any(not each.ndim and name not in labels for name, each in known.items()):
             return None  # It may have been selected from several stores.

@@ -31,7 +31,7 @@ def crossing_error(x: Array, excess: Array, errors: Array, step: Array, place: A
     # It meets its chord at both points. If it may bend both ways, it can leave it at any angle.
     turns = np.diff(slopes)
     may_inflect = (turns > 0).any(axis=-1) & (turns < 0).any(axis=-1)
-    may_inflect |= np.isnan(turns[:, 1:3]).any(axis=-1)
+    may_inflect |= np.isnan(turns).any(axis=-1)
     reach = np.where(may_inflect, runs[:, 2], np.minimum(place - xs[:, 2], xs[:, 3] - place))
     slope = np.abs(slopes[:, 2])
     local = (bend * reach + es[:, 2:4].max(axis=-1)) / (slope - bend)

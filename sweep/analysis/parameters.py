@@ -21,11 +21,11 @@ from sweep.store import layout
 
 
 class SweptParameter:
-    """A numeric coordinate along one dimension."""
+    """A numeric coordinate along one dimension. For one with a single value, `dim` is None."""
 
     def __init__(self, dataset: xr.Dataset, name: str) -> None:
         self.dataset, self.name, self.coordinate = dataset, name, dataset[name]
-        self.dim = self.coordinate.dims[0]
+        self.dim = next(iter(self.coordinate.dims), None)
 
     @functools.cached_property
     def labels(self) -> Array:
@@ -68,7 +68,7 @@ class SweptParameter:
     def neighbours(self) -> tuple[Array, Array]:
         """The lower and upper indices of adjacent points that differ in this parameter alone."""
         others = [self.dataset[name] for name in self.covariates]
-        if any(other.ndim > 1 for other in others):
+        if self.dim is None or any(other.ndim > 1 for other in others):
             return np.empty(0, int), np.empty(0, int)
         codes = [pd.factorize(other.values)[0] for other in others]
         order = np.lexsort([self.labels, *codes])
@@ -135,6 +135,14 @@ def swept_parameters(dataset: xr.Dataset) -> list[SweptParameter]:
     return sorted(parameters, key=lambda each: dims.index(each.dim))
 
 
+def swept_ranges(dataset: xr.Dataset) -> dict[str, tuple[float, float]]:
+    """The least and the greatest finite value of each swept parameter."""
+    finite = {
+        each.name: each.labels[np.isfinite(each.labels)] for each in swept_parameters(dataset)
+    }
+    return {name: (float(v.min()), float(v.max())) for name, v in finite.items() if len(v)}
+
+
 def parameter_caveats(dataset: xr.Dataset, parameters: Sequence[SweptParameter]) -> list[str]:
     """A caveat for each parameter that is confounded, or that the solver's settings switch off."""
     caveats = [
@@ -174,5 +182,7 @@ def _built_in_declaration(reference: str) -> Declaration:
 
 
 def _varies(labels: xr.Variable, dim: Hashable) -> bool:
+    if not labels.size:
+        return False
     first = labels.isel({dim: 0})
     return bool(((labels != first) & ~(labels.isnull() & first.isnull())).any())

@@ -36,8 +36,11 @@ def merge(
 ) -> None:
     """Make one store of several of the same solver. Conflicts are refused."""
     from sweep.commands.merge import merge_stores
+    from sweep.commands.status import read_status
     from sweep.commands.summary import format_counts, format_sizes
+    from sweep.contract import Status
 
-    store = merge_stores([*map(options.parse_store, stores)], options.parse_store(out))
-    print_text(f"Merged {len(stores):,} stores into {out}: {format_sizes(store.sizes)}")
-    print_text(format_counts(store.counts()))
+    merge_stores([*map(options.parse_store, stores)], options.parse_store(out))
+    state = read_status(options.parse_store(out), out).as_dict()
+    print_text(f"Merged {len(stores):,} stores into {out}: {format_sizes(state['dimensions'])}")
+    print_text(format_counts({each: state["counts"].get(each.name, 0) for each in Status}))

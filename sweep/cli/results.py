@@ -12,7 +12,7 @@ from sweep.cli import options
 from sweep.cli.tables import Format, print_formatted, print_json, print_table, print_text
 from sweep.commands.output_files import ImageFormat, write_figures, write_report
 from sweep.contract import FAILURES
-from sweep.errors import EXIT_FAILED
+from sweep.errors import EXIT_FAILED, Refused
 from sweep.output.export import SUFFIXES, FileFormat, export_dataset
 from sweep.posix import require_posix
 
@@ -84,15 +84,35 @@ def statics(
         typer.Option("--parameter", metavar="NAME", help="Only this one; a state too. Repeatable."),
     ] = None,
     format: options.FormatOption = Format.table,
+    search: Annotated[
+        bool,
+        typer.Option(
+            "--search", help="Solve between the points, for a counterexample to each sign."
+        ),
+    ] = False,
+    budget: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="The longest to search.  [default: 60]")
+    ] = None,
+    solver: options.SolverOption = None,
 ) -> None:
     """Say whether each output rises or falls with each parameter, everywhere, and by how much."""
-    from sweep.analysis.statics import format_sign_table, statics, statics_caveats
+    from sweep.analysis.sign_table import format_sign_table, statics_caveats
+    from sweep.analysis.statics import statics
 
-    dataset = options.open_slice(store, sel)
-    table = statics(dataset, outputs, parameters)
+    dataset, searcher = options.open_slice(store, sel), None
+    if search:
+        require_posix("`sweep statics --search`")
+        from sweep.commands.replay import locate_solver
+        from sweep.commands.search import CounterexampleSearch
+
+        reference = solver or locate_solver(options.parse_store(store))
+        searcher = CounterexampleSearch(dataset, reference, budget)
+    elif budget is not None or solver is not None:
+        raise Refused("--budget and --solver are for a search. Add --search.")
+    table = statics(dataset, outputs, parameters, searcher)
     if format not in (Format.csv, Format.json):
         shown = format_sign_table(table, dataset, symbols=format is Format.latex)
-        print_table(shown.columns, shown.rows, format, shown.notes)
+        print_formatted(shown.as_table(), format)
         return
     rows = [list(record.values()) for record in table.to_dict("records")]
     if format is Format.csv:

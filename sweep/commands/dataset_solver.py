@@ -9,6 +9,7 @@ import contextlib
 import json
 import math
 import re
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sweep.analysis.outputs import REPLICATE
+from sweep.analysis.outputs import REPLICATE, find_error
 from sweep.analysis.parameters import stored_spec
 from sweep.analysis.selection import axis_kind, coordinate_names, is_label
 from sweep.commands.preparation import PreparedStudy, prepare_study
@@ -29,7 +30,7 @@ from sweep.design.results import ResultGroup
 from sweep.design.study import Study
 from sweep.errors import Refused, SpecError
 from sweep.runtime.pool import SolverPool
-from sweep.runtime.process import SolverProcess
+from sweep.runtime.process import ProcessDied, SolverProcess
 from sweep.runtime.retries import solve_all
 from sweep.spec.extension import merge_bases
 from sweep.spec.source import SPEC_SUFFIXES, Spec, spec_from_file
@@ -57,6 +58,17 @@ class Solved:
                 data = column.data.reshape(len(group.points), -1)
                 if data.shape[1] == width or (data.shape[1] < width and column.data.ndim == 2):
                     rows[to_point_array(group.points), : data.shape[1]] = data
+        return rows
+
+    def errors(self, name: str, width: int) -> Array:
+        """Like `numbers`, but 0 where it is missing. One of another shape counts by its largest."""
+        rows = np.zeros((self.count, width))
+        for group in self.groups:
+            column = group.columns.get(name) if group.cause is None else None
+            if column is not None and column.data.dtype.kind in "iuf" and column.data.size:
+                data = np.abs(column.data).reshape(len(group.points), -1)
+                is_alike = data.shape[1] == width
+                rows[to_point_array(group.points)] = data if is_alike else data.max(1)[:, None]
         return rows
 
     def items(self, name: str) -> Array:
@@ -105,14 +117,21 @@ class DatasetSolver:
         axis = Axis("/", "cases", {"/": np.arange(count), **varying})
         return replace(self.study, design=Design((axis,), fixed, design.derived, design.where))
 
-    def solve(self, values: Mapping[str, Array]) -> Solved:
-        """A crash or a timeout costs just its point, as in a run."""
-        study = self.study_at(values)
-        self._process.is_prepared = False  # It takes the new study, and keeps the solver.
+    def solve(self, values: Mapping[str, Array], deadline: float = math.inf) -> Solved:
+        """A crash or a timeout costs just its point, as in a run.
+
+        Points that are left at the `deadline`, on the monotonic clock, stay pending.
+        """
+        study, groups = self.study_at(values), []
         pool = SolverPool(self._prepared.solver_setup(study), 1, self._process)
         try:
-            results = solve_all(pool.solve, range(study.design.size), 0)
-            groups = [group for some, _ in results for group in some]
+            if self._process.is_prepared:
+                with contextlib.suppress(ProcessDied):  # The pool will start another.
+                    self._process.ask("change_study", pool.setup.study)
+            for finished, _ in solve_all(pool.solve, range(study.design.size), 0):
+                groups += finished
+                if time.monotonic() > deadline:
+                    break
         except BaseException:
             pool.close()
             raise
@@ -122,10 +141,13 @@ class DatasetSolver:
             self._process.ask("load", pool.setup.origin)
         return Solved(study.design.size, groups)
 
-    def compare(self, points: Array, names: list[str]) -> Iterator[tuple[int, str, str]]:
+    def compare(
+        self, points: Array, names: list[str], within_errors: bool = False
+    ) -> Iterator[tuple[int, str, str]]:
         """Solves stored points again. Yields the point, the output and a text for each difference.
 
-        The output is `status` if the point is no longer ok.
+        The output is `status` if the point is no longer ok. Values must agree to rounding, or
+        `within_errors`.
         """
         solved = self.solve(self.values_at(points))
         for group in solved.groups:
@@ -135,8 +157,12 @@ class DatasetSolver:
         ok = np.flatnonzero(solved.statuses == Status.ok.value)
         for name in names:
             stored, now = read_points(self.dataset, name, points), solved.items(name)
+            allowed = np.zeros(len(points))
+            if within_errors and (error := find_error(self.dataset, name)):
+                errors = read_points(self.dataset, error, points), solved.errors(error, 1)
+                allowed += sum(np.fmax.reduce(np.abs(each), axis=1, initial=0) for each in errors)
             for row in ok:
-                if not _agree(stored[row], now[row]):
+                if not _agree(stored[row], now[row], allowed[row]):
                     text = f"{name} differs"
                     if now[row] is None:
                         text = f"{name} is not an output of the solver"
@@ -239,7 +265,7 @@ def _find_solver(dataset: xr.Dataset, given: Any) -> tuple[dict[str, Any], Path]
     return {"solver": reference, "program": None}, Path.cwd()
 
 
-def _agree(stored: Array, now: Any) -> bool:
+def _agree(stored: Array, now: Any, allowed: float) -> bool:
     """Whether a stored row is this value, perhaps with padding."""
     new = np.ravel(np.array([]) if now is None else now)
     padding = stored[len(new) :]
@@ -247,5 +273,7 @@ def _agree(stored: Array, now: Any) -> bool:
     if len(new) > len(stored) or not (is_filled or (pd.isna(padding) | (padding == "")).all()):
         return False
     if stored.dtype.kind in "fc" and new.dtype.kind in "biufc":
-        return bool(np.allclose(stored[: len(new)], new, _RELATIVE_TOLERANCE, 0, equal_nan=True))
+        return bool(
+            np.allclose(stored[: len(new)], new, _RELATIVE_TOLERANCE, allowed, equal_nan=True)
+        )
     return bool(stored[: len(new)].tolist() == new.tolist())

@@ -21,7 +21,15 @@ from sweep.analysis.outputs import (
     output_names,
     without_errors,
 )
-from sweep.analysis.selection import axis_kind, is_label, plain_label, point_labels, to_strings
+from sweep.analysis.parameters import stored_spec
+from sweep.analysis.selection import (
+    axis_kind,
+    coordinate_names,
+    is_label,
+    plain_label,
+    point_labels,
+    to_strings,
+)
 from sweep.analysis.validation import count_statuses, prepare_results
 from sweep.commands.diff import StatusChange, StoreDiff
 from sweep.contract import Status
@@ -38,6 +46,10 @@ from sweep.store.matching import LabelColumn
 
 _POINT = "/"  # The dimension of the shared points. No other can have this name.
 _ROUNDING, _ROUNDING_ULPS = 1e-12, 8  # As between stores.
+_NOT_SETTINGS = {
+    *("grid", "zip", "cases", "sample", "vary", "at", "replicates", "where", "outputs"),
+    *("fixed", "numerics", "set", "solver", "extends", "drop", "inputs", "run", "figure"),
+}
 _BLOCK_VALUES = 2**21  # Compared at once, to bound memory.
 
 
@@ -114,7 +126,7 @@ def diff_datasets(*paths: Location) -> StoreDiff:
 
 
 def _differences(first: _Side, second: _Side) -> Iterator[Difference]:
-    """In their fixed values, code and versions."""
+    """In their fixed values, settings, code and versions."""
 
     def contrast(subject: str, one: object, other: object) -> str:
         return f"{subject} is {one} in {first.name}, and {other} in {second.name}"
@@ -122,9 +134,14 @@ def _differences(first: _Side, second: _Side) -> Iterator[Difference]:
     for name in sorted(first.parameters & second.parameters):
         one, other = first.dataset[name], second.dataset[name]
         if not one.ndim and not other.ndim and np.not_equal(*_label_codes(one, other)):
-            yield Difference(
-                "spec", contrast(name, *(plain_label(e.values[()]) for e in (one, other)))
-            )
+            values = (plain_label(each.values[()]) for each in (one, other))
+            yield Difference("spec", contrast(name, *values), is_conflict=False)
+    if all(layout.SPEC in side.dataset.attrs for side in (first, second)):
+        ours, theirs = (_settings(side.dataset) for side in (first, second))
+        for key in sorted(ours.keys() | theirs.keys()):
+            if ours.get(key) != theirs.get(key):
+                texts = (json.dumps(each.get(key), ensure_ascii=False) for each in (ours, theirs))
+                yield Difference("spec", contrast(key, *texts))
     ours, theirs = (_read_json(side.dataset, layout.FINGERPRINT) for side in (first, second))
     for part in sorted(ours.keys() & theirs.keys()):
         if ours[part] != theirs[part]:
@@ -133,6 +150,14 @@ def _differences(first: _Side, second: _Side) -> Iterator[Difference]:
     for package in sorted(ours.keys() & theirs.keys()):
         if ours[package] != theirs[package]:
             yield Difference("versions", contrast(package, ours[package], theirs[package]), False)
+
+
+def _settings(dataset: xr.Dataset) -> dict[str, Any]:
+    """What its results depend on, by the spec, and no coordinate shows."""
+    spec, names = stored_spec(dataset), coordinate_names(dataset)
+    settings = {key: value for key, value in spec.items() if key not in _NOT_SETTINGS and value}
+    given = {k: v for key in ("fixed", "numerics", "set") for k, v in (spec.get(key) or {}).items()}
+    return settings | {name: value for name, value in given.items() if not names.find(name)}
 
 
 def _read_json(dataset: xr.Dataset, key: str) -> dict[str, Any]:

@@ -28,13 +28,17 @@ _ROLE = "merged"  # Of each source, in the attribute `built_from`.
 _MAX_REASONS = 20  # In a message.
 
 
-def merge_stores(paths: Sequence[Location], out: Location) -> Store:
+def merge_stores(paths: Sequence[Location], out: Location) -> None:
     """Writes the store `out`, whole or not at all. Raises `Refused` if it can't."""
     if len(paths) < 2:
         raise Refused("Name two stores or more to merge. The merged one is new, and no source.")
     path = resolve_location(out)
     try:
         _check_destination(path, paths)
+        if any(map(layout.is_saved, paths)):
+            from sweep.commands.merge_datasets import merge_datasets
+
+            return merge_datasets(paths, path)
         stores = [Store.open(each) for each in paths]
         digests = [*map(_digest_idle_store, stores)]
         try:
@@ -52,7 +56,6 @@ def merge_stores(paths: Sequence[Location], out: Location) -> Store:
         others = {*store.foreign_entries(), *store.coordinates} - {*merged.arrays, *store.sizes}
         if others:
             notify(f"Not copied from {store.path}: {', '.join(sorted(others))}.")
-    return merged
 
 
 def _build(stores: list[Store], digests: list[str], path: Location) -> int:

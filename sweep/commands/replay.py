@@ -40,6 +40,7 @@ from sweep.spec.source import SPEC_SUFFIXES, Spec, spec_from_file
 from sweep.store import layout
 from sweep.store.archive import ZipPath
 from sweep.store.continuation import read_previous_outputs
+from sweep.store.filesystem import Location
 from sweep.store.provenance import recorded_seed
 from sweep.store.store import Store
 from sweep.worker.context import CallContext, ErrorClassifier
@@ -152,6 +153,14 @@ def find_solver(store: Store, given: str | None) -> tuple[Any, Path]:
     if not given and file.endswith(".py"):
         reference = f"{next(_candidate_paths(file, store), file)}:{function}"
     return reference, Path.cwd()
+
+
+def locate_solver(path: Location) -> str | None:
+    """The reference of a store's Python solver, where it is now. None if that is not known."""
+    if layout.is_saved(path) or not (store := Store.open(path)).attributes[layout.SOLVER_REFERENCE]:
+        return None
+    solver, _ = find_solver(store, None)
+    return solver if isinstance(solver, str) else None
 
 
 def restore_study(store: Store, solver: Description) -> Study:

@@ -223,20 +223,31 @@ def _annotate(dataset: xr.Dataset, store: Store) -> None:
     inexact = sorted(name for name in real if error_name(name) in real)
     for name in inexact:
         dataset.variables[name].attrs[layout.ERROR_ATTRIBUTE] = error_name(name)
+    # An output that was changed no longer has its stored derivatives, so those are sampled too.
+    subjects = real & {str(dataset[name].attrs.get("derivative_of", "")) for name in inexact}
+    names = list(dict.fromkeys([*sorted(subjects), *inexact]))[:_SAMPLE_OUTPUTS]
     with contextlib.suppress(StoreError, OSError):  # Damage is reported when the data are read.
-        if inexact and (sample := _sample_values(dataset, store, inexact[:_SAMPLE_OUTPUTS])):
+        if names and (sample := _sample_values(dataset, store, names, subjects)):
             dataset.attrs[layout.SAMPLE_ATTRIBUTE] = json.dumps(sample, separators=(",", ":"))
 
 
-def _sample_values(dataset: xr.Dataset, store: Store, names: list[str]) -> dict[str, Any] | None:
-    """Some values of each output and of its error, with their labels, from one chunk of each."""
+def _sample_values(
+    dataset: xr.Dataset, store: Store, names: list[str], subjects: set[str]
+) -> dict[str, Any] | None:
+    """Some values of each output and of its error, with their labels, from one chunk of each.
+
+    An output whose error is zero or missing is left out, unless it is among the `subjects`.
+    """
     for chunk in store.status.written():
         ok = np.flatnonzero(store.status.read_or_blank(chunk) == Status.ok.value)
         if len(ok := ok + store.status.chunk_grid.span(chunk).start):
             break
     else:
         return None
-    pairs = {name: (store.outputs[name], store.outputs[error_name(name)]) for name in names}
+    pairs = {
+        name: (store.outputs[name], store.outputs.get(error_name(name), store.outputs[name]))
+        for name in names
+    }
     pairs = {k: v for k, v in pairs.items() if not (v[0].is_empty or v[1].is_empty)}
     grids = [each.chunk_grid for pair in pairs.values() for each in pair]
     end = min((grid.span(grid.chunk_containing(int(ok[0]))).stop for grid in grids), default=0)
@@ -249,14 +260,16 @@ def _sample_values(dataset: xr.Dataset, store: Store, names: list[str]) -> dict[
     status = dataset.variables[STATUS]
     index = dict(zip(status.dims, np.unravel_index(points, status.shape or 1), strict=False))
     index |= {dim: rng.integers(dataset.sizes[dim], size=len(points)) for dim in sorted(own)}
-    values = {}
+    values, exact = {}, {}
     for name, pair in pairs.items():
         if set(pair[1].own_dims) <= own:
             picks = ((np.arange(len(points)), *map(index.get, each.own_dims)) for each in pair)
             found = [each.take(points)[pick] for each, pick in zip(pair, picks, strict=True)]
-            if np.nan_to_num(found[1]).any():
+            if pair[1] is not pair[0] and np.nan_to_num(found[1]).any():
                 values[name] = [each.astype(float).tolist() for each in found]
-    if not values:
+            elif name in subjects:
+                exact[name] = [found[0].astype(float).tolist(), [0] * len(points)]
+    if not values and not exact:
         return None
     labels = {}
     for key, each in dataset.coords.variables.items():
@@ -267,5 +280,6 @@ def _sample_values(dataset: xr.Dataset, store: Store, names: list[str]) -> dict[
         "labels": labels,
         "places": {d: [dataset.sizes[d], index[d].tolist()] for d in sorted(own - labels.keys())},
         "values": values,
+        **({"exact": exact} if exact else {}),
         "is_partial": end < status.size,
     }

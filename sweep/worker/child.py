@@ -153,6 +153,10 @@ class Child:
         context.guard.install(function, study.design.fixed, settings, context.cells, timeout)
         gc.freeze()  # What has been imported stays, so the collector need not scan it.
 
+    def change_study(self, content: bytes) -> None:
+        """After `prepare`, take a pickled study that differs only in its points."""
+        self._solving = StudySolver(self._loaded.function, pickle.loads(content), self._context)
+
     def solve(self, points: Points, seconds: float, warm_start: WarmStart | None) -> Any:
         """Solve a batch, starting no call after `seconds`. Returns what `_make_report` does."""
         self._batch_started = time.monotonic()

@@ -25,7 +25,14 @@ def folder(tmp_path_factory):
     (folder / "model.py").write_text(MODEL)
     for c in (1, 2):
         grid, out = {"a": [1, 2, 3, 4], "b": [1.0, 2.5]}, folder / f"c{c}.zarr"
-        sweep.run(f"{folder}/model.py:model", grid=grid, fixed={"c": c / 1}, out=out, workers=1)
+        sweep.run(
+            f"{folder}/model.py:model",
+            grid=grid,
+            fixed={"c": c / 1},
+            derived={"ac": "a * c"},
+            out=out,
+            workers=1,
+        )
     return folder
 
 
@@ -62,7 +69,12 @@ def test_a_saved_slice_opens_and_prints_as_the_same_slice_of_the_store(
 
 @pytest.mark.slow
 def test_a_join_has_signs_figures_a_report_and_points_that_solve_again(command, folder, tmp_path):
-    join = xr.concat([sweep.open(folder / f"c{c}.zarr") for c in (1, 2)], "c").sel(b=2.5)
+    join = xr.concat(
+        [sweep.open(folder / f"c{c}.zarr") for c in (1, 2)],
+        "c",
+        coords="different",
+        compat="equals",
+    ).sel(b=2.5)
     path = save(join, tmp_path / "join.zarr")
     signs = json.loads(command("statics", path, "--output", "y", "--format", "json").out)
     assert {each["parameter"]: each["sign"] for each in signs} == dict.fromkeys("ca", "increasing")
@@ -82,6 +94,22 @@ def test_an_edited_value_is_found_by_diff_and_verify(command, folder, tmp_path):
     assert (worst["point"], worst["first"]) == ({"a": 2, "b": 2.5}, 0.8)
     assert "a=2 b=2.5: y differs" in command("verify", path, "--sample", 9, code=1).out
     assert not sweep.diff(folder / "c2.zarr", path).agrees
+
+
+def test_merge_joins_saved_slices_and_stores_unless_they_conflict(command, folder, tmp_path):
+    one, two = (sweep.open(folder / f"c{c}.zarr").load() for c in (1, 2))
+    parts = [save(one.sel(a=a), tmp_path / f"{i}.nc") for i, a in enumerate(([1, 2, 3], 4, [3]))]
+    assert (
+        "16 points: 14 ok, 2 error"
+        in command("merge", *parts, folder / "c2.zarr", "--out", "all.zarr").out
+    )
+    merged = sweep.open("all.zarr")
+    for c, source in ((1, one), (2, two)):
+        xr.testing.assert_equal(merged.sel(c=c), source)
+    one["y"][0, 0] += 1
+    with pytest.raises(sweep.StoreError, match="y differs at 1 of"):
+        sweep.merge(parts[0], save(one, tmp_path / "edited.nc"), out="bad.zarr")
+    assert not list(tmp_path.glob("*bad*"))
 
 
 def test_points_that_a_join_or_a_mask_lacks_are_no_rows(command, folder, tmp_path):

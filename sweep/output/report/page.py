@@ -19,7 +19,8 @@ from markupsafe import Markup
 from sweep.analysis.outputs import output_names, real_outputs
 from sweep.analysis.parameters import stored_spec, swept_parameters
 from sweep.analysis.selection import is_numeric, plain_label
-from sweep.analysis.statics import format_sign_table, statics
+from sweep.analysis.sign_table import format_sign_table
+from sweep.analysis.statics import statics
 from sweep.analysis.validation import count_statuses, masked_as_skipped
 from sweep.contract import FAILURES, Status, error_name
 from sweep.design.design import format_point
