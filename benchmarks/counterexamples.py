@@ -57,6 +57,7 @@ FLAWS = {
     "float32": lambda y, x, h: {"y": y.astype(np.float32) + np.float32(3) - np.float32(3)},
     "ripple": lambda y, x, h: {"y": y + 1e-6 * np.sin(2e4 * x[0] + 9 * x[1])},
     "sawtooth": lambda y, x, h: {"y": y + 1e-5 * (777 * x[0] % 1)},
+    "spikes": lambda y, x, h: {"y": y + 1e-5 * np.exp(-(((37 * x[0] % 1 - 0.5) / 0.05) ** 2))},
 }
 
 

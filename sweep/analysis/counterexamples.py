@@ -30,14 +30,11 @@ _MAX_EXPLORED = 2**19  # They miss a region of 1e-5 of the box once in 200 searc
 _FIRST_STEP, _MAX_STEP = 0.01, 0.25
 _GRADIENT_STEP, _DESCENT_ITERATIONS = 0.005, 25
 _LINE_WIDTHS = (16, 1, 1 / 8, 1 / 64, 1 / 512)  # In steps. Each is centred on the best of the last.
-_LINE_POINTS, _WIDE_LINE = (
-    17,
-    (0.02, 0.25),
-)  # The least and the greatest width of the line for noise.
-_NOISE_MARGIN = 20  # Times the median roughness of a line. That is 16 σ, for normal noise.
+_LINE_POINTS, _WIDE_POINTS, _WIDE_LINE, _WIDE_QUANTILE = 17, 97, 0.25, 0.9
+_NOISE_MARGIN = 20  # Times the roughness of a line. For normal noise that is 16 σ or more.
 # Without a stated error, a change under these shares of an output's spread and size may be noise.
 _MIN_OF_SPREAD, _MIN_OF_SIZE = 1e-7, 1e-11
-_LARGE_OF_SPREAD, _LARGE_OF_SIZE = 1e-2, 1e-4  # One over both of these is no numerical artefact.
+_LARGE = 0.01  # A change over this share of both is beyond the usual tolerance of a solver.
 _FIRST_ROUND, _GROWTH, _MAX_ROUND_VALUES = 8, 4, 2**21
 _DESCENT_TIME = 0.3
 _MAX_TREND_POINTS = 4096
@@ -400,7 +397,7 @@ class Search:
     def _confirm(
         self,
         target: Target,
-        line: Callable[[float, float], tuple[Array, Array, Array]],
+        line: Callable[..., tuple[Array, Array, Array]],
         ends: Array,
         element: int,
     ) -> bool:
@@ -412,21 +409,19 @@ class Search:
             return False
         change = target.direction * (values[-1] - values[0])
         rounding = rounding_tolerance(values[[0, -1]], True).sum() * (not errors.any())
-        noise = _roughness(places, values, errors)
-        is_large = change > max(
-            _LARGE_OF_SPREAD * self._spreads[target.output][element],
-            _LARGE_OF_SIZE * np.abs(values).max(),
-        )
-        if not is_large:
+        noise = _roughness(places, values, errors, np.ones(len(places), bool), 0.5)
+        if change <= _LARGE * max(self._spreads[target.output][element], np.abs(values).max()):
             # A small jump with no stated error is most likely that of a grid or a tolerance.
             slopes = target.direction * np.diff(values) / np.diff(places) * (ends[1] - ends[0])
             if not errors.any() and np.median(slopes) < change / 10:
                 target.met_noise = True
                 return False
-            # Noise that is smooth at close range shows on a wider line.
-            width = np.clip(32 * (ends[1] - ends[0]), *_WIDE_LINE)
-            wide, *around = line(ends.mean() - width / 2, ends.mean() + width / 2)
-            noise = max(noise, _roughness(wide, *(each[:, element] for each in around)))
+            # Noise that is smooth at close range, or is rare, shows on a wider line.
+            start = np.clip(ends.mean() - _WIDE_LINE / 2, 0, 1 - _WIDE_LINE)
+            wide, *around = line(start, start + _WIDE_LINE, _WIDE_POINTS)
+            is_apart = np.abs(wide - ends[:, None]).min(axis=0) > 3 * _WIDE_LINE / _WIDE_POINTS
+            values, errors = (each[:, element] for each in around)
+            noise = max(noise, _roughness(wide, values, errors, is_apart, _WIDE_QUANTILE))
         if change > max(doubts[0] + doubts[-1], rounding, _NOISE_MARGIN * noise):
             return True
         target.met_noise = True
@@ -436,15 +431,21 @@ class Search:
         return False
 
     def _solve_line(
-        self, target: Target, place: Array, anchor: int, start: float, stop: float
+        self,
+        target: Target,
+        place: Array,
+        anchor: int,
+        start: float,
+        stop: float,
+        count: int = _LINE_POINTS,
     ) -> tuple[Array, Array, Array]:
         """Places along the parameter, with values and errors. Uneven gaps prevent aliasing."""
-        shares = np.linspace(0, 1, _LINE_POINTS)
-        shares[1:-1] += self._rng.uniform(-0.3, 0.3, _LINE_POINTS - 2) / (_LINE_POINTS - 1)
+        shares = np.linspace(0, 1, count)
+        shares[1:-1] += self._rng.uniform(-0.3, 0.3, count - 2) / (count - 1)
         along = max(start, 0) * (1 - shares) + min(stop, 1) * shares
-        places = np.tile(place, (_LINE_POINTS, 1))
+        places = np.tile(place, (count, 1))
         places[:, self._axes[target.parameter]] = along
-        return along, *self._evaluate(places, np.full(_LINE_POINTS, anchor), target)[target.output]
+        return along, *self._evaluate(places, np.full(count, anchor), target)[target.output]
 
     def _record(self, target: Target, ends: Array, anchor: int, element: int) -> None:
         """Solves the step once more, at values with as few digits as leave it a counterexample."""
@@ -511,8 +512,8 @@ def _typical(sizes: Array) -> Array:
     return np.array([np.median(each) if len(each) else 1.0 for each in positive])
 
 
-def _roughness(places: Array, values: Array, errors: Array) -> float:
-    """The median distance of a point from the cubic through its four neighbours.
+def _roughness(places: Array, values: Array, errors: Array, used: Array, quantile: float) -> float:
+    """A quantile of the distances of the `used` points from cubics through their neighbours.
 
     It is 0 if the stated errors account for it.
     """
@@ -522,6 +523,6 @@ def _roughness(places: Array, values: Array, errors: Array) -> float:
         factors = nodes[:, None, :] / (nodes[:, None, :] - nodes[:, :, None])  # Lagrange's.
         weights = np.where(np.eye(4, dtype=bool), 1, factors).prod(axis=-1)
         distances = np.abs(((values[windows] - values[2:-2, None]) * weights).sum(axis=-1))
-    distances = distances[np.isfinite(distances)]
-    distance = float(np.median(distances)) if len(distances) else math.inf
+    distances = distances[np.isfinite(distances) & used[2:-2]]
+    distance = float(np.quantile(distances, quantile)) if len(distances) else 0.0
     return distance if distance > np.fmax.reduce(errors, initial=0) else 0.0
