@@ -46,6 +46,11 @@ class Action(Controlled):
     # For an action that follows a solved policy: the outcome under that policy.
     followed: Callable[[Floats], Outcome] | None = None
 
+    @property
+    def only_switches(self) -> bool:
+        """Whether it leads to a mode, and leaves the state where it is."""
+        return self.to is not None and not (self.has_target or self.move or self.direction)
+
     @functools.cached_property
     def is_uniform(self) -> bool:
         """Whether what it pays and where it leads are the same from every state."""

@@ -86,17 +86,31 @@ class FreeBoundary:
 
 
 class Threshold(FreeBoundary):
-    """An end at which an action is taken. V meets its worth smoothly there, or at a kink."""
+    """An end at which an action is taken. V meets its worth smoothly there, or at a kink.
+
+    The action may be a singular control that pushes the state away from the mesh.
+    """
 
     def __init__(self, action: Action, space: Space, place: float, side: int, limit: float) -> None:
         super().__init__(place, 2 * side - 1, limit)
         self.action, self._space, self._side = action, space, side
         self._known: tuple[float, tuple[float, float, float]] | None = None
 
+    def trace(self, problem: Problem, x: Floats) -> Floats:
+        """Of the action's worth."""
+        if self.action.direction:
+            return problem.values.trace_beyond(self, x)
+        return problem.values.trace_after(self.action, x)
+
+    def _worth(self, problem: Problem, x: Floats) -> Floats:
+        if self.action.to is None:
+            return problem.worth(self.action, x)
+        return problem.values.evaluate(self.trace(problem, x))
+
     def condition(self, problem: Problem, place: float) -> tuple[float, float, float]:
         """As for the chain."""
         if self.is_fixed or (self.action.to is not None and place != self.kink):
-            return 1, problem.worth(self.action, self._space.at(np.array([place])).x)[0], 0
+            return 1, self._worth(problem, self._space.at(np.array([place])).x)[0], 0
         return 1, self._sample(problem, place)[0], 0
 
     def mismatch(self, trial: Trial, edge: int) -> float:
@@ -115,12 +129,12 @@ class Threshold(FreeBoundary):
     def _sample(self, problem: Problem, place: float) -> tuple[float, float, float]:
         """The action's worth, and its outward slope just inside and just outside."""
         if self.action.is_uniform:
-            return problem.worth(self.action, self._space.at(np.array([place])).x)[0], 0.0, 0.0
+            return self._worth(problem, self._space.at(np.array([place])).x)[0], 0.0, 0.0
         if self.action.to is not None or not self._known or self._known[0] != place:
 
             def worth(s: Floats) -> Floats:
                 x = self._space.at(s).x
-                found = problem.worth(self.action, x)
+                found = self._worth(problem, x)
                 if self._space.is_exact:
                     return found
                 # Near an end of the state, x is rounded by far more than s is.

@@ -311,7 +311,7 @@ class Bounds:
         ends = {
             piece: own.parts[2:] @ sensitivity[piece.unknowns] for piece, own in self.pieces.items()
         }
-        if self.solution.system.is_coupled:  # One mesh may be too short for what lands on it.
+        if self.solution.is_coupled:  # One mesh may be too short for what lands on it.
             ends = dict.fromkeys(ends, sum(ends.values()) + 1e3 * np.array(self.must_extend))
         return {
             piece: (own.shares(sensitivity[piece.unknowns]), ends[piece])

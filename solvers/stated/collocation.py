@@ -4,6 +4,7 @@ The values of wherever its events and actions lead are held fixed here. `Solutio
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numba import boolean, int64
@@ -50,6 +51,9 @@ class Collocation:
         """`ends` are by side, and `switches` by the coarse nodes beside them."""
         self.coarse, self.problem, self.space = coarse, coarse.problem, coarse.space
         self.ends, self.switches, self.wanted = ends, list(switches.values()), wanted
+        self.is_coupled = bool(self.problem.successors) or any(
+            isinstance(each, Threshold) and each.action.direction for each in ends.values()
+        )
         self.set_mesh(mesh)
         self.first_span = mesh.edges[[0, -1]]  # What matters, by the coarse solution.
         self.open_ends = {
@@ -129,7 +133,7 @@ class Collocation:
 
     def refresh(self) -> Floats:
         """The residual and the end slopes, once the values elsewhere have changed."""
-        if self.problem.successors:
+        if self.is_coupled:
             _, points, terms = self.mesh, self.equations.points, self.equations.terms
             if self.problem.jumps:
                 terms = self.problem.terms(points.x, self.policy.u)
@@ -171,7 +175,7 @@ class Collocation:
         """Of what V equals at this end, if that may depend on other values."""
         problem, end = self.problem, self.ends.get(side)
         if isinstance(end, Threshold) and end.action.to is not None:
-            return problem.values.trace_after(end.action, x)
+            return end.trace(problem, x)
         if not end and isinstance(problem.ends[side], Absorbing) and problem.successors:
             return problem.values.best_at_end(
                 problem.index, side, np.array([problem.interval[side]])
@@ -254,9 +258,10 @@ class Collocation:
                 ends[side, 1], ends[side, 2], self._end_weights[side] = found
         return Equations(mesh, points, terms, ends)
 
-    def move_boundaries(self) -> float:
+    def move_boundaries(self, obstacles: dict[FreeBoundary, Floats]) -> float:
         """One step of Newton's method, which stretches the mesh, so that a layer moves along.
 
+        A boundary stays clear of its `obstacles`.
         Returns the longest move, as a share of the boundary's element.
         """
         boundaries = {edge: each for edge, each in self.boundaries.items() if not each.is_fixed}
@@ -296,7 +301,8 @@ class Collocation:
                 boundary.stiffness = math.inf
             if step > 0 and boundary.place == boundary.limit:
                 return self._remove_threshold(int(edge > 0))
-            boundary.safeguarded_move(step, *self._room(edge, boundary, places))
+            others = [*places.values(), *obstacles.get(boundary, ())]
+            boundary.safeguarded_move(step, *_room(boundary, places[edge], others))
             kink_error = boundary.kink_error(boundary.place)
             share = (
                 max(abs(boundary.step) - kink_error, 0)
@@ -322,13 +328,6 @@ class Collocation:
             is_at_end and boundary.place == boundary.limit and mismatch >= 0
         )
 
-    @staticmethod
-    def _room(edge: int, boundary: FreeBoundary, places: dict[int, float]) -> tuple[float, float]:
-        """How far it may move in one step, inward and outward."""
-        gaps = [boundary.outward * (place - places[edge]) for place in places.values()]
-        inward = min(-gap for gap in gaps if gap < 0)
-        return 0.4 * inward, min((0.4 * gap for gap in gaps if gap > 0), default=inward)
-
     def _derivative(
         self, edge: int, trial: Trial, mismatch: dict[int, float], free: list[int]
     ) -> tuple[Floats, list[float]]:
@@ -336,7 +335,7 @@ class Collocation:
         boundaries, mesh, problem = self.boundaries, self.mesh, self.problem
         places = {k: float(mesh.edges[k]) for k in (0, len(mesh.widths), *boundaries)}
         boundary, place = boundaries[edge], places[edge]
-        size = min(0.01 * boundary.gap, 1e-5 * min(self._room(edge, boundary, places)))
+        size = min(0.01 * boundary.gap, 1e-5 * min(_room(boundary, place, places.values())))
         # Inward, where the model is sure to be defined, unless a kink is in the way.
         is_blocked = 0 < boundary.outward * (place - boundary.kink) < 2 * size
         places[edge] += boundary.outward * (size if is_blocked else -size)
@@ -378,6 +377,13 @@ class Collocation:
         old = self.equations
         self._damp(self.policy.u, old.terms, better.u, terms, old.points)
         self.policy = better
+
+
+def _room(boundary: FreeBoundary, place: float, others: Iterable[float]) -> tuple[float, float]:
+    """How far it may move in one step, inward and outward."""
+    gaps = [boundary.outward * (other - place) for other in others]
+    inward = min(-gap for gap in gaps if gap < 0)
+    return 0.4 * inward, min((0.4 * gap for gap in gaps if gap > 0), default=inward)
 
 
 def _newton_steps(mismatch: Floats, jacobian: Floats) -> Floats:

@@ -23,6 +23,7 @@ from .skiba import SkibaPoint
 from .structure import cut_for, turning_points
 from .terms import DRIFT, VOLATILITY, spread
 from .value_function import BEYOND, CONSTANT, WEIGHT
+from .waiting import THINNEST
 
 _MIN_SHARE = 1e-30  # Of the largest value asked for or at a threshold. Less counts as zero.
 _NEAR = 4.0  # In s, from the states asked for.
@@ -159,13 +160,31 @@ class Estimator:
         for side, piece in ((1, left), (0, right)):
             if isinstance(piece, Collocation):
                 return self.boundary(piece, piece.ends[side], side * len(piece.mesh.widths))
-        assert isinstance(left, Action) and isinstance(right, Action)
-        points = self._space.at(cuts[index] + _STEP * np.array([0.0, -1, 1]))
-        traces = [self._function.trace_after(each, points.x) for each in (left, right)]
-        a, b = map(self._function.evaluate, traces)
-        doubt = sum(self._bounds.of_trace(each)[0] for each in traces) + 8 * EPSILON * abs(a[0])
-        error = doubt * 2 * _STEP / abs((a - b)[1] - (a - b)[2]) + 1e-13
-        return threshold_estimate(points.x[0], error * points.stretch[0], points.stretch[0], 1.0)
+        return self._crossing(mode, index, cuts[index])
+
+    def _crossing(self, mode: int, cut: int, place: float) -> Estimate:
+        """Between two actions: the doubt in one's advantage, over how fast that changes."""
+        function, points = self._function, self._space.at(place + _STEP * np.array([0.0, 1]))
+        x, stretch = float(points.x[0]), float(points.stretch[0])
+        before, after = (function.advantage(mode, cut, place + k * _STEP) for k in (-1, 1))
+        stiffness, tol = abs(before - after) / (2 * _STEP), self._request.tol
+        traces = [function.trace_in(mode, k, points.x, points.s) for k in (cut, cut + 1)]
+        doubt = 8 * EPSILON * abs(function.evaluate(traces[0])[0])
+        aim = tol * max(abs(x) / stretch, 1e-5) * stiffness
+        if (goal := function.pushed_into(mode, cut)) is None:
+            problem = self._solution.system.problems[mode]
+            noise = problem.running[VOLATILITY]
+            if problem.may_wait and (not noise.is_constant or noise()):
+                doubt += THINNEST * stiffness
+            for trace in traces:
+                doubt += self._bounds.of_trace(trace)[0]
+                for piece, _, s in function.landings(trace[:, :1]):
+                    sample = (own := self._bounds.pieces[piece]).sample(s)
+                    own.charge(sample, sample.bound / aim)
+        else:
+            doubt = doubt / _STEP + abs(function.advantage(mode, cut, place, _STEP / 3))
+            doubt += self._slope_error(traces[goal - cut], aim)
+        return threshold_estimate(x, (doubt / stiffness + 1e-13) * stretch, stretch, 1.0)
 
     def boundary(self, piece: Collocation, boundary: FreeBoundary, edge: int) -> Estimate:
         """The state at a free boundary: the doubt in its mismatch, over how fast that changes."""
@@ -196,11 +215,11 @@ class Estimator:
         # The error that would be just what is allowed.
         aim = tol * max(abs(x) / stretch, 1e-5) * boundary.stiffness
         elsewhere = (
-            self._from_elsewhere(piece, boundary, side, aim) if piece.problem.successors else 0.0
+            self._from_elsewhere(piece, boundary, side, aim) if piece.is_coupled else 0.0
         )
         error = (carried + own + noise + elsewhere + boundary.mismatch_error) / boundary.stiffness
         error += abs(boundary.step) * (1e-3 + abs(boundary.step) / mesh.widths[element])
-        if piece.problem.is_controlled or piece.problem.successors:
+        if piece.problem.is_controlled or piece.is_coupled:
             error += abs(boundary.step) * boundary.contraction
         error += 4 * EPSILON * (1 + abs(boundary.place)) + 1e-13
         error += boundary.kink_error(boundary.place) if boundary.stiffness == math.inf else 0.0
@@ -233,14 +252,20 @@ class Estimator:
             and boundary.action.to is not None
             and not boundary.action.has_target
         ):
-            for other, own, s in function.landings(function.trace_after(boundary.action, points.x)):
-                bounds = self._bounds.pieces[other]
-                sample = bounds.sample(s[:1])
-                errors, own_share, spread_share = bounds.slope_errors(sample)
-                error = errors[1] * (abs(s[-1] - s[0]) / _STEP if len(own) == 2 else 1.0)
-                bounds.charge(sample, error / aim * spread_share, error / aim * own_share)
-                found += error[0]
+            found += self._slope_error(boundary.trace(problem, points.x), aim)
         return float(found)
+
+    def _slope_error(self, trace: Floats, aim: float) -> float:
+        """Of a value whose trace is given at two places a `_STEP` apart."""
+        found = 0.0
+        for piece, own, s in self._function.landings(trace):
+            bounds = self._bounds.pieces[piece]
+            sample = bounds.sample(s[:1])
+            errors, own_share, spread_share = bounds.slope_errors(sample)
+            error = errors[1] * (abs(s[-1] - s[0]) / _STEP if len(own) == 2 else 1.0)
+            bounds.charge(sample, error / aim * spread_share, error / aim * own_share)
+            found += float(error[0])
+        return found
 
     def _skiba_point(self, left: Collocation, right: Collocation, is_output: bool) -> Estimate:
         """Unless it `is_output`, it need only be told from the states that were asked for."""

@@ -59,7 +59,7 @@ def _march(
     values = np.zeros(len(function.vector))
     if pieces and time:
         residual = np.concatenate([piece.discretise(function) for piece in pieces])
-        rows, columns, weights, scale = assemble(pieces, solution.system.is_coupled)
+        rows, columns, weights, scale = assemble(pieces, solution.is_coupled)
         size, step = len(scale), time / steps
         matrix = sparse.csc_array((weights, (rows, columns)), (size, size))
         constant = residual * scale + matrix @ function.vector

@@ -33,6 +33,7 @@ WAIT = -1  # The choice at a node where no action is taken. Others index the mod
 
 _MAX_ITERATIONS = 100
 _CLEAR_GAIN = 1e-10  # Relative. Far out an action's cost is lost in rounding, and it must not tie.
+_CIRCLE_COST = 100 * ACTION_LOSS
 _SWEEPS_IN_A_STEP = 6  # In a short step of time, sweeps converge without the sparse solve.
 _SETTLED = 1e-9  # The relative change at which they have.
 
@@ -222,7 +223,7 @@ class ModeScheme:
         problem, x, values = self.problem, self.points.x, self.problem.values
         u, count, waits = problem.controls(x, self.policy.u), len(x), self.choices == WAIT
         nodes, offset = np.arange(count), problem.index * count
-        entries, constants = [], np.zeros(count)
+        entries, constants, present = [], np.zeros(count), values.vector[offset:][:count]
         if waits.any():
             affines = [values.rows_of(event, x, u) for event in problem.events]
             terms = problem.terms(x, self.policy.u, [each.constant for each in affines])
@@ -253,7 +254,8 @@ class ModeScheme:
                 continue
             affine = values.affine(values.trace_after(action, x[own]))
             rows, columns, weights = affine.entries()
-            constants[own] = affine.constant
+            # The loss would raise a negative value, and a circle of actions could then escape it.
+            constants[own] = affine.constant + _CIRCLE_COST * np.fmin(present[own], 0)
             entries.append((own[rows], columns, (1 - ACTION_LOSS) * weights))
         return [(offset + rows, columns, weights) for rows, columns, weights in entries], constants
 

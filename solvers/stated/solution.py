@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from sweep.contract.kernels import Floats
 
 from .actions import Action, Outcome, climb_to_targets
+from .boundaries import FreeBoundary, Threshold
 from .collocation import Collocation
 from .controls import Policy
 from .coordinate import Space
@@ -42,6 +43,8 @@ _SKIBA_POLICY_STEPS = 4
 _DENSE = 0.1  # The share of entries from which a matrix is factored as a full one.
 _MAX_EXTRAPOLATION = 40.0  # In e-folds of the value.
 _GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(12)
+_SLOPE_STEP = 1e-4  # In s.
+_STENCIL = np.arange(-2.0, 3.0)
 _PUSH_PANELS = 16
 _PUSH_NODES = ((np.arange(_PUSH_PANELS)[:, None] + (_GAUSS_NODES + 1) / 2) / _PUSH_PANELS).ravel()
 _PUSH_WEIGHTS = np.tile(_GAUSS_WEIGHTS, _PUSH_PANELS) / (2 * _PUSH_PANELS)
@@ -137,6 +140,39 @@ class MeshValues(ValueFunction):
             paid = (spread(part.payoff(path.x), path.x) * path.stretch).reshape(len(x), -1)
             found[CONSTANT] += part.direction * (end.s - s) * (paid @ _PUSH_WEIGHTS)
         return found
+
+    def at_in(self, mode: int, region: int, x: Floats) -> Floats:
+        """The value by the rule of one region."""
+        return self.evaluate(self.trace_in(mode, region, x, self.space.locate(x)))
+
+    def actions_in(self, mode: int) -> list[Action | None]:
+        """For each region; None where it waits."""
+        return Regions(self._parts[mode], []).actions
+
+    def trace_beyond(self, end: object, x: Floats) -> Floats:
+        """Of the value by the rule of the region that lies beyond this end of a mesh."""
+        piece = next(each for each in self.pieces if end in each.ends.values())
+        mode, outward = piece.problem.index, 1 if piece.ends.get(1) is end else -1
+        region = self._parts[mode].index(piece) + outward
+        return self.trace_in(mode, region, x, self.space.locate(x))
+
+    def pushed_into(self, mode: int, cut: int) -> int | None:
+        """The region on one side of a cut, if the other side pushes the state into it."""
+        left, right = (getattr(each, "direction", 0) for each in self._parts[mode][cut : cut + 2])
+        return cut + 1 if left > 0 else cut if right < 0 else None
+
+    def advantage(self, mode: int, cut: int, s: float, step: float = _SLOPE_STEP) -> float:
+        """The gain from moving a cut between two actions to the right, if it is at `s`."""
+        if (goal := self.pushed_into(mode, cut)) is None:
+            x = self.space.at(np.array([s])).x
+            return float(self.at_in(mode, cut, x)[0] - self.at_in(mode, cut + 1, x)[0])
+        push, points = self._parts[mode][2 * cut + 1 - goal], self.space.at(s + step * _STENCIL)
+        assert isinstance(push, Action)
+        if getattr(self._parts[mode][goal], "direction", 0):
+            raise Unresolved(UNCLEAR, near=np.array([s]))
+        a, b, _, c, d = self.at_in(mode, goal, points.x)
+        paid = spread(push.payoff(points.x), points.x)[2] * points.stretch[2]
+        return float(push.direction * paid + (8 * (c - b) - (d - a)) / (12 * step))
 
     def _on_mesh(self, piece: Collocation, s: Floats) -> Floats:
         """Past an open end, V is taken to go on growing as it does in the last element."""
@@ -283,6 +319,7 @@ class Solution:
         self.pieces = [
             part for each in regions for part in each.parts if isinstance(part, Collocation)
         ]
+        self.is_coupled = system.is_coupled or any(each.is_coupled for each in self.pieces)
 
     def function(self) -> MeshValues:
         """Its value function, as it is now."""
@@ -297,20 +334,20 @@ class Solution:
         """Until a step would change nothing that matters. Returns whether the policy converged."""
         system, pieces = self.system, self.pieces
         small, stalled = min(1e-4, 0.03 * math.sqrt(tol)), 0
-        is_linear = not (system.is_controlled or (system.is_coupled and not self.is_fixed))
+        is_linear = not (system.is_controlled or (self.is_coupled and not self.is_fixed))
         free = [each for piece in pieces for each in piece.boundaries.values() if not each.is_fixed]
         for boundary in free:
             boundary.longest_step, boundary.step = math.inf, 0.0
         for _ in range(_MAX_STEPS):
             function, before = self.function(), [piece.values for piece in pieces]
             residuals = [piece.discretise(function) for piece in pieces]
-            self.linear = LinearSystem(pieces, system.is_coupled)
+            self.linear = LinearSystem(pieces, self.is_coupled)
             self._correct(function, residuals)
             is_converged = is_linear or all(
                 piece.is_improved and piece.change_since(old) < small
                 for piece, old in zip(pieces, before, strict=True)
             )
-            moved = max([0.0, *(piece.move_boundaries() for piece in pieces if free)])
+            moved = max([0.0, *(each.move_boundaries(self._returns(each)) for each in pieces if free)])
             if not self.is_fixed:
                 moved = max(moved, self._move_crossings(function))
             if (
@@ -331,6 +368,24 @@ class Solution:
                     raise Unresolved("the equations are too sensitive to rounding")
                 return is_converged
         raise Unresolved("a threshold does not settle")
+
+    def _returns(self, piece: Collocation) -> dict[FreeBoundary, Floats]:
+        """For each threshold into another mode, the places from which that mode would come back."""
+        found: dict[FreeBoundary, Floats] = {}
+        for end in piece.ends.values() if len(self.regions) > 1 else ():
+            if isinstance(end, Threshold) and end.action.only_switches:
+                found[end] = np.array(
+                    [
+                        other.place
+                        for each in self.pieces
+                        for other in each.ends.values()
+                        if each.problem.index == end.action.to
+                        and isinstance(other, Threshold)
+                        and other.action.only_switches
+                        and other.action.to == piece.problem.index
+                    ]
+                )
+        return found
 
     def _correct(self, function: MeshValues, residuals: list[Floats]) -> None:
         if self.pieces:
@@ -363,11 +418,11 @@ class Solution:
     def _move_crossings(self, function: MeshValues) -> float:
         """To where the actions on both sides are worth the same. Returns the longest move."""
         longest = 0.0
-        for parts, cuts in self.regions:
+        for mode, (parts, cuts) in enumerate(self.regions):
             for k, cut in enumerate(cuts):
                 left, right = parts[k : k + 2]
                 if isinstance(left, Action) and isinstance(right, Action):
-                    cuts[k] = _crossing(function, left, right, cut)
+                    cuts[k] = _crossing(function, mode, k, cut)
                     longest = max(longest, abs(cuts[k] - cut))
         return longest
 
@@ -389,13 +444,11 @@ def _update_cuts(regions: Regions) -> None:
                 break
 
 
-def _crossing(function: MeshValues, left: Action, right: Action, guess: float) -> float:
+def _crossing(function: MeshValues, mode: int, cut: int, guess: float) -> float:
     def advantage(s: float) -> float:
-        x = function.space.at(np.array([s])).x
-        return float(function.after(left, x)[0] - function.after(right, x)[0])
+        return function.advantage(mode, cut, s)
 
-    if not (left.direction or right.direction):
-        for reach in 10.0 ** np.arange(-8, 1, 2):
-            if advantage(guess - reach) >= 0 >= advantage(guess + reach):
-                return float(optimize.brentq(advantage, guess - reach, guess + reach, xtol=1e-14))
+    for reach in 10.0 ** np.arange(-8, 1, 2):
+        if advantage(guess - reach) >= 0 >= advantage(guess + reach):
+            return float(optimize.brentq(advantage, guess - reach, guess + reach, xtol=1e-14))
     raise Unresolved(UNCLEAR, near=np.array([guess]))

@@ -1,6 +1,7 @@
 """With no horizon: lay meshes over a structure, and refine them where the errors arise."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -19,10 +20,11 @@ from .estimates import Estimator
 from .mesh import NO_LENGTH, Mesh, extend_edges, first_edges, refine_edges, with_edges_at
 from .problem import SIDES
 from .results import TOO_FAR, UNSETTLED, Request, Results, Unbounded, Unresolved
-from .solution import Region, Regions, Solution
+from .solution import MeshValues, Region, Regions, Solution
 from .structure import Structure, switches_of, turning_points, with_skiba_points
 from .tails import ReachableEnd, Tail
 from .terms import DRIFT
+from .waiting import THINNEST, width_at_kink
 
 _MAX_ROUNDS = 40
 _MAX_ELEMENTS = 1500
@@ -45,6 +47,53 @@ def lay_out(
     is_fixed: bool = False,
 ) -> Solution:
     """A first solution on meshes. If it `is_fixed`, the cuts are exact, and stay where they are."""
+    solution = _on_meshes(coarse, structures, request, has_switches, is_fixed)
+    if is_fixed or not any(map(_meetings, coarse, structures)):
+        return solution
+    solution.solve(1e-3)
+    function = solution.function()
+    opened = [_with_waiting_at_kinks(*each, function) for each in zip(coarse, structures, strict=True)]
+    if opened == structures:
+        return solution
+    return _on_meshes(coarse, opened, request, has_switches, is_fixed)
+
+
+def _meetings(coarse: CoarseSolution, structure: Structure) -> list[int]:
+    """The cuts between two actions, in a mode that could wait."""
+    pairs = enumerate(itertools.pairwise(structure.actions))
+    return [k for k, (left, right) in pairs if left and right and coarse.problem.may_wait]
+
+
+def _with_waiting_at_kinks(
+    coarse: CoarseSolution, structure: Structure, function: MeshValues
+) -> Structure:
+    """Where two actions meet at a kink, noise makes it pay to wait, if too briefly for a grid."""
+    mode, problem = coarse.problem.index, coarse.problem.given(function)
+    if function.actions_in(mode) != structure.actions:
+        return structure
+    actions, cuts, errors, nodes = map(list, structure)
+    places = [coarse.limits[0], *function.cuts[mode], coarse.limits[1]]
+    for k in reversed(_meetings(coarse, structure)):
+        near = coarse.space.at(function.cuts[mode][[k]])
+        terms = problem.terms(near.x, coarse.policy.moved(coarse.points.s, near.s).u)
+        sides = [functools.partial(function.at_in, mode, region) for region in (k, k + 1)]
+        width = width_at_kink(*sides, coarse.space, near, terms)
+        if width > THINNEST and function.pushed_into(mode, k) is None:
+            half = min(width, *np.diff(places[k : k + 3])) / 2
+            actions.insert(k + 1, None)
+            cuts[k : k + 1] = places[k + 1] - half, places[k + 1] + half
+            errors.insert(k, errors[k])
+            nodes.insert(k, nodes[k])
+    return Structure(actions, cuts, errors, nodes)
+
+
+def _on_meshes(
+    coarse: list[CoarseSolution],
+    structures: list[Structure],
+    request: Request,
+    has_switches: bool,
+    is_fixed: bool,
+) -> Solution:
     system, space = coarse[0].problem.system, coarse[0].space
     if has_switches and not is_fixed:
         structures = [with_skiba_points(*each) for each in zip(coarse, structures, strict=True)]
@@ -171,7 +220,7 @@ def _piece(
                 )
                 ends[side] = Outflow(span[side], side)
                 continue
-            kind = Barrier if action.direction else Threshold
+            kind = Barrier if action.direction == 1 - 2 * side else Threshold
             ends[side] = kind(action, coarse.space, span[side], side, coarse.limits[side])
             node = structure.nodes[k + side - 1] if structure.nodes else -1
             other_end = coarse.space.extent()[1 - side]
@@ -180,7 +229,7 @@ def _piece(
                 and abs(span[side] - other_end) < 1e-2
             )
             if (
-                action.direction
+                kind is Barrier
                 and is_lone
                 and isinstance(coarse.problem.ends[1 - side], Reflecting)
             ):

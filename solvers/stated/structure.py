@@ -65,9 +65,9 @@ def _labels(coarse: CoarseSolution) -> np.ndarray:
     least = 1e-9 if problem.successors else 1e-12
     is_stop = np.array([not each.direction for each in problem.actions] + [False])[labels]
     labels[is_stop & (chain.margin == 0)] = _UNCLEAR
-    labels[(labels == WAIT) & ~(coarse.values - chain.payoff > least * np.abs(coarse.values))] = (
-        _UNCLEAR
-    )
+    is_tied = ~(coarse.values - chain.payoff > least * np.abs(coarse.values))
+    # Waiting may tie with an action, and so may a push that could as well come after it.
+    labels[~is_stop & is_tied] = _UNCLEAR
     x = coarse.points.x
     for action in problem.pushes:
         paid = action.payoff((x[1:] + x[:-1]) / 2) * np.diff(x)
@@ -100,6 +100,8 @@ def _between_nodes(
     assert action is not None
     count, (s, x, _, _) = len(coarse.values), coarse.points
     nodes = np.array([min(max(node + k * (1 - 2 * side), 0), count - 1) for k in range(5)])
+    if action.direction == 2 * side - 1:  # It pushes the state away, from somewhere in this cell.
+        return float(s[nodes[:2]].mean()), float(np.ptp(s[nodes[:2]]))
     if action.direction:  # A node is pushed to the next, so the cell between is the last that acts.
         middles = (x[nodes][1:] + x[nodes][:-1]) / 2
         slopes = np.diff(coarse.values[nodes]) / np.diff(x[nodes])

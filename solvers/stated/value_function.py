@@ -165,6 +165,10 @@ class ValueFunction:
         found[CONSTANT] += outcome.payoff
         return found
 
+    def trace_beyond(self, end: object, x: Floats) -> Floats:
+        """Of the value by the rule of the region that lies beyond this end of a mesh."""
+        raise NotImplementedError
+
     def outcome(self, action: Action, x: Floats, taken: Taken = ()) -> Outcome:
         """Of taking an action at these states, with its best choices."""
         if not action.has_target or action.followed:

@@ -6,8 +6,10 @@ import numpy as np
 
 from sweep.contract.kernels import EPSILON, Floats
 
-from .coordinate import Points, Space
+from .coordinate import Points, Space, motion_of
 from .problem import Problem
+
+THINNEST = 1e-7  # In s: the shortest stretch of waiting that gets a mesh.
 
 
 def slopes_of(
@@ -34,6 +36,20 @@ def gain_from_waiting(
     parts = np.array([flow, drift * slopes[1], diffusion * slopes[2], -discount * slopes[0]])
     error = 1e-7 * np.abs(parts[2]) + rounding * (diffusion / step + np.abs(drift))
     return parts.sum(axis=0), error, np.abs(parts).sum(axis=0)
+
+
+def width_at_kink(
+    left: Callable[[Floats], Floats],
+    right: Callable[[Floats], Floats],
+    space: Space,
+    kink: Points,
+    terms: Floats,
+) -> float:
+    """In s, to first order: the stretch of waiting over which V turns from one slope to another."""
+    sides = [slopes_of(each, space, kink, 1e-4) for each in (left, right)]
+    loss = -sum(gain_from_waiting(terms, kink.stretch, *each, 1e-4)[0].item() for each in sides) / 2
+    turn = (sides[1][0][1] - sides[0][0][1]).item()
+    return turn * motion_of(terms, kink).diffusion.item() / loss if loss > 0 else 0.0
 
 
 def fine_step(s: Floats, nodes: np.ndarray) -> Floats:
