@@ -288,8 +288,7 @@ class Bounds:
         self.must_extend = [False, False]  # On each side, to reach a state that was asked for.
         self._total = np.zeros(len(self.function.vector))
         if self.pieces:
-            has_laws = any(each.law for piece in self.pieces for each in piece.problem.events)
-            self._safety = SAFETY * (_FOR_RANDOM_JUMPS if has_laws else 1)
+            self._safety = SAFETY * (_FOR_RANDOM_JUMPS if solution.system.has_laws else 1)
             errors = self._safety * solution.linear.solve(
                 np.hstack([each.parts for each in self.pieces.values()])
             )

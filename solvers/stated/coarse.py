@@ -6,6 +6,7 @@ It shows which action is taken where, which branch a control is on, and how far 
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,15 @@ _SETTLING_ROUNDS = 20  # In which the size of a controlled noise must settle too
 _RUNAWAY = 1e40  # Over the first policy's value.
 _TIME_STEPS = 6
 _NEAR = 6.0  # The distance in s from the states asked for within which the policy must settle.
-_LONGEST_JUMP = 3.0  # In s, as far as the reach of a solution goes.
+_JUMP_STRIDE = 8
+
+
+class Jumps(NamedTuple):
+    """A row for each of some nodes, and a column for each outcome of each event."""
+
+    nodes: np.ndarray
+    rates: Floats
+    steps: Floats  # In s.
 
 
 @dataclass(frozen=True)
@@ -70,24 +79,28 @@ class CoarseSolution:
         return any(not each.rate.is_constant or each.rate() > 0 for each in self.problem.jumps)
 
     @functools.cached_property
-    def long_run_motion(self) -> Motion:
-        """As `motion`, but jumps move the state, generously, and do not end it."""
-        if not self.has_jumps:
-            return self.motion
-        problem, s, (drift, diffusion, discount) = self.problem, self.points.s, self.motion
-        u, some = problem.controls(self.points.x, self.policy.u), slice(None, None, 8)
-        for event in problem.jumps:
-            rate = problem.rate(event, self.points.x, u)
-            discount = np.maximum(discount - rate, 0)
+    def jumps(self) -> Jumps | None:
+        """Those that move the state, from some of the nodes."""
+        problem, nodes = self.problem, np.arange(0, len(self.values), _JUMP_STRIDE)
+        x, found = self.points.x[nodes], []
+        for event in problem.jumps if self.has_jumps else ():
             if event.move:
-                rows, chances, _, x = event.landings(self.points.x[some], u[:, some], None)
-                rows = np.arange(len(x)) if rows is None else rows
-                steps = self.space.locate(np.clip(x, *problem.interval)) - s[some][rows]
-                steps = np.clip(np.nan_to_num(steps), -_LONGEST_JUMP, _LONGEST_JUMP)
-                mean, square = (np.bincount(rows, chances * steps**k) for k in (1, 2))
-                drift = drift + rate * np.interp(s, s[some], mean)
-                diffusion = diffusion + np.abs(rate) * np.interp(s, s[some], square)
-        return Motion(drift, diffusion, discount)
+                u = problem.controls(x, self.policy.u[:, nodes])
+                _, chances, _, new = event.landings(x, u, None)
+                landed = self.space.locate(np.clip(new, *problem.interval)).reshape(len(x), -1)
+                steps = np.nan_to_num(landed - self.points.s[nodes, None])
+                rates = np.maximum(problem.rate(event, x, u), 0)[:, None]
+                found.append((rates * np.reshape(chances + 0 * steps.ravel(), steps.shape), steps))
+        return Jumps(nodes, *map(np.hstack, zip(*found, strict=True))) if found else None
+
+    @functools.cached_property
+    def long_run_discount(self) -> Floats:
+        """Without the events that let the problem go on."""
+        problem, x, discount = self.problem, self.points.x, self.motion.discount
+        if not self.has_jumps:
+            return discount
+        u = problem.controls(x, self.policy.u)
+        return np.maximum(discount - sum(problem.rate(each, x, u) for each in problem.jumps), 0)
 
     @functools.cached_property
     def limits(self) -> tuple[float, float]:

@@ -55,6 +55,7 @@ class Collocation:
             isinstance(each, Threshold) and each.action.direction for each in ends.values()
         )
         self.set_mesh(mesh)
+        self.kinks: list[float] = []  # Those of the model's functions that have been found.
         self.first_span = mesh.edges[[0, -1]]  # What matters, by the coarse solution.
         self.open_ends = {
             side: OpenEnd(side, coarse)

@@ -21,6 +21,7 @@ from .collocation import Collocation
 from .controls import ControlSearch
 from .estimates import Estimator
 from .events import Event
+from .kinks import AROUND_A_JUMP
 from .mesh import in_local_units
 from .problem import Problem, System
 from .results import Request
@@ -319,6 +320,16 @@ class Follower:
         right = np.minimum(self.nodes.searchsorted(asked), len(self.nodes) - 1)
         is_alike = (self.scheme.modes[mode].choices[right] == WAIT) == waits
         return np.where(is_alike | (self.nodes[right] == asked), right, np.maximum(right - 1, 0))
+
+    def kinks(self, mode: int) -> list[float]:
+        """Where the flow jumps, and where the controls pass from one polynomial to the next."""
+        found = [] if self.payments.jump is None else [self.payments.jump]
+        for piece in self.policy.solution.regions[mode].parts:
+            if isinstance(piece, Collocation) and piece.problem.is_controlled:
+                jumps = [each.place for each in piece.switches]
+                found += [each for each in piece.mesh.edges[1:-1].tolist() if each not in jumps]
+                found += [each + way * AROUND_A_JUMP for each in jumps for way in (-1, 1)]
+        return found
 
     def coarse(self) -> list[CoarseSolution]:
         """Each mode, with the values that the scheme has now."""

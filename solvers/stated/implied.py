@@ -25,7 +25,7 @@ from .collocation import Collocation
 from .estimates import Estimator
 from .first_passage import chance_within
 from .follower import FollowedPolicy, Follower, Payments
-from .mesh import with_edges_at
+from .mesh import Mesh, with_edges_at
 from .results import Estimate, Infinite, Request, Results
 from .scheme import WAIT
 from .solution import Solution
@@ -220,11 +220,9 @@ class Implications:
         if not is_evaluated:
             follower.scheme.evaluate()
         solution = lay_out(follower.coarse(), follower.structures, request, is_fixed=True)
-        if follower.payments.jump is not None:
-            for piece in solution.pieces:
-                piece.remesh(
-                    with_edges_at(piece.mesh.edges, np.array([follower.payments.jump]), [])
-                )
+        for piece in solution.pieces:
+            if places := follower.kinks(piece.problem.index):
+                piece.remesh(with_edges_at(piece.mesh.edges, np.array(places), []))
         results, bounds = refine(solution, request)
         found = results.estimates["value"]
         if self._system.is_controlled and solution.pieces:
@@ -264,10 +262,9 @@ class Implications:
                     assert isinstance(piece, Collocation)
                     mesh, cut = piece.mesh, policy.estimator.cut(mode, k - 1 + side)
                     doubt = cut.error[0] / piece.space.at(mesh.edges[[-side]]).stretch[0]
-                    shift = min(_LEAST_SHIFT, 1e-3 * (mesh.edges[-1] - mesh.edges[0]))
-                    places = {0: mesh.edges[0], len(mesh.widths): mesh.edges[-1]}
-                    places[side * len(mesh.widths)] -= end.outward * shift
-                    piece.set_mesh(mesh.moved(places))
+                    shift, edges = min(_LEAST_SHIFT, 0.1 * mesh.widths[-side]), mesh.edges.copy()
+                    edges[-side] -= end.outward * shift
+                    piece.set_mesh(Mesh(edges))
                     error += np.abs(measure() - result) * doubt / shift
                     piece.set_mesh(mesh)
         for shifted in policy.shifts():

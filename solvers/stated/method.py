@@ -233,8 +233,7 @@ def _find_structure(
 ) -> tuple[list[CoarseSolution], list[Structure]]:
     """Solve on the coarse grid, and again with smaller cells wherever cuts lie close together."""
     # With no noise the scheme is of first order, and must still tell which steady state is best.
-    has_laws = any(event.law for each in system.problems for event in each.events)
-    low, high = request.asked.min(), request.asked.max()
+    low, high, has_laws = request.asked.min(), request.asked.max(), system.has_laws
     cores = (
         [(low - _CORE, high + _CORE)] if system.is_noiseless or (has_laws and spacing > 0.1) else []
     )

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweep import statement
-from sweep.contract import Invalid
+from sweep.contract import Invalid, NotConverged
 from sweep.contract.kernels import Floats
 from sweep.errors import Misstated
 from sweep.stated import Absorbing, Bellman, Reflecting
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 SIDES = ("left", "right")
 _BESIDE_AN_END = 1e-10  # Of the state's scale: where a term that is infinite at an end is taken.
+_WORK_OF_A_CALL = 500  # In evaluations at one state.
+_MAX_WORK = 200_000_000  # About a minute.
 
 End = Absorbing | Reflecting | None
 
@@ -166,6 +168,7 @@ class Problem(Controlled):
     def own_terms(self, x: Floats, u: Floats) -> Floats:
         """Flow, drift, volatility and discount rate, without the events."""
         found, u = np.empty((4, len(x))), read_only(u)
+        self.system.spend(len(x))
         if self.domain:
             x = np.minimum(np.maximum(x, self.domain[0]), self.domain[1])
         for row, term in enumerate(self.running):
@@ -266,6 +269,7 @@ class System:
             raise Invalid("`horizon` must be above 0")
         self.clock, self.is_dated = Clock(), False
         self._has_date = self.horizon < math.inf and not self.is_bellman
+        self._work = [0]  # Shared with its copies.
         self._laws: dict[int, JumpLaw] = {}
         self.indices = {mode: index for index, mode in enumerate(model.modes)}
         self.problems = [Problem(self, model, mode) for mode in model.modes]
@@ -291,6 +295,13 @@ class System:
             each.is_constant and not each() for each in noises
         )  # And controlled.
         self.has_pushes = any(each.pushes for each in self.problems)
+        self.has_laws = any(event.law for each in self.problems for event in each.events)
+
+    def spend(self, evaluations: int) -> None:
+        """Raise `NotConverged` once the work is beyond reason. It is counted, to be repeatable."""
+        self._work[0] += evaluations + _WORK_OF_A_CALL
+        if self._work[0] > _MAX_WORK and self.horizon == math.inf:
+            raise NotConverged("the method did not settle within its limit of work")
 
     def term(self, name: str, given: Any, offered: tuple[str, ...]) -> Term:
         """The `Term` for one of the statement's numbers or functions."""

@@ -365,7 +365,7 @@ class Scheme:
         matrix = sparse.csc_array(
             (np.concatenate([-moves.data, np.full(len(nodes), 1 + 1e-13 * is_average)]), places)
         )
-        is_banded = len(self.modes) == 1 and any(each.law for each in self.modes[0].problem.events)
+        is_banded = len(self.modes) == 1 and self.system.has_laws
         try:
             # Pivots on the diagonal keep each value's own digits, though they span decades.
             order = "NATURAL" if is_banded else "MMD_AT_PLUS_A"

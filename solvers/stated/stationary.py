@@ -3,13 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from sweep.contract.kernels import Floats
 from sweep.stated import Reflecting
 
+from . import kinks
 from .boundaries import Barrier, Outflow, Switch, Threshold
 from .bounds import Bounds
 from .coarse import CoarseSolution
@@ -239,9 +240,10 @@ def _piece(
                 ends[side].place = span[side] = coarse.limits[side]
                 ends[side].kink = span[side]
     s = coarse.points.s
-    pairs = switches_of(coarse, *span) if has_switches else []
-    switches = {pair: Switch(float(s[pair[0]] + s[pair[1]]) / 2) for pair in pairs}
-    places = [span[0], *(each.place for each in switches.values()), span[1]]
+    pairs = switches_of(coarse, *span) if has_switches else {}
+    switches = {pair: Switch(float(s[list(pair)].mean())) for pair, jumps in pairs.items() if jumps}
+    steep = [float(s[node]) for pair, jumps in pairs.items() if not jumps for node in pair]
+    places = [span[0], *sorted({*steep, *(each.place for each in switches.values())}), span[1]]
     return Collocation(
         coarse,
         Mesh(
@@ -265,8 +267,8 @@ def refine(
 ) -> tuple[Results, Bounds]:
     """Solve and refine, until the errors that `measure` gives meet the request or stop falling."""
     failures, was_stuck, excess, pieces = 0, False, math.inf, solution.pieces
-    has_laws = any(event.law for piece in pieces for event in piece.problem.events)
-    if any(_kinks(solution, piece).size for piece in pieces):
+    has_laws = solution.system.has_laws
+    if any(kinks.of_other_modes(solution, piece).size for piece in pieces):
         if not solution.is_fixed:
             solution.solve(1e-2)
         for piece in pieces:
@@ -311,9 +313,14 @@ def refine(
         elif is_exhausted:
             break
         for piece in pieces:
+            own, edges = bounds.pieces[piece], piece.mesh.edges
+            cut = np.flatnonzero(np.diff(finer[piece].searchsorted(edges)) > 1)
+            cut = cut[np.argsort(-indicators[piece][0][cut])]
+            piece.kinks += kinks.of_functions(piece, cut)
+            at_limits = kinks.of_controls(own, cut)
             if piece.problem.is_controlled:
-                piece.adopt(*bounds.pieces[piece].better_policy())
-            piece.remesh(_aligned(solution, piece, finer[piece]))
+                piece.adopt(*own.better_policy())
+            piece.remesh(_aligned(solution, piece, finer[piece], at_limits))
     return results, bounds
 
 
@@ -338,24 +345,11 @@ def _finer(piece: Collocation, shares: Floats, ends: Floats) -> Floats:
     return edges
 
 
-def _kinks(solution: Solution, piece: Collocation) -> Floats:
-    """Where the value that an event leads to is not smooth: at the other mode's cuts."""
-    found: list[float] = []
-    for event in piece.problem.jumps:
-        if event.move is None and event.to is not None:
-            for part in solution.regions[event.to].parts:
-                if isinstance(part, Collocation):
-                    found += [each.place for each in (*part.ends.values(), *part.switches)]
-    return np.array(found)
-
-
-def _aligned(solution: Solution, piece: Collocation, edges: Floats) -> Floats:
-    kinks = _kinks(solution, piece)
-    return (
-        with_edges_at(edges, kinks, [each.place for each in piece.switches])
-        if len(kinks)
-        else edges
-    )
+def _aligned(
+    solution: Solution, piece: Collocation, edges: Floats, others: Sequence[float] | Floats = ()
+) -> Floats:
+    places = np.concatenate([piece.kinks, kinks.of_other_modes(solution, piece), others])
+    return with_edges_at(edges, places, [each.place for each in piece.switches])
 
 
 def lead_in_by_noise(solution: Solution, request: Request) -> None:

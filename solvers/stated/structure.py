@@ -12,6 +12,7 @@ from sweep.statement import Quantity
 
 from .actions import Action
 from .coarse import CoarseSolution
+from .controls import hamiltonians
 from .scheme import WAIT
 from .terms import DRIFT, VOLATILITY
 from .waiting import gain_at_nodes
@@ -19,6 +20,7 @@ from .waiting import gain_at_nodes
 _UNCLEAR = -2
 _MANY_REGIONS = 24  # More, out to the end of the grid, are taken to go on for ever.
 _MAX_SWITCHES = 6
+_JUMP_WIDTH = 1e-3  # Of a cell. A control that takes less to cross its range jumps.
 
 
 class Structure(NamedTuple):
@@ -124,12 +126,15 @@ def _between_nodes(
     return float(a if is_inner and np.isfinite(a) else s[node]), float(np.nan_to_num(cell))
 
 
-def switches_of(coarse: CoarseSolution, low: float, high: float) -> list[tuple[int, int]]:
-    """Between these places: pairs of nodes between which a control jumps to its other limit."""
+def switches_of(coarse: CoarseSolution, low: float, high: float) -> dict[tuple[int, int], bool]:
+    """Between these places: pairs of nodes between which a control goes to its other limit.
+
+    Each says whether it jumps there. Otherwise it only changes too fast for the grid.
+    """
     problem, s = coarse.problem, coarse.points.s
     nodes = np.flatnonzero((low < s) & (s < high))
     if not problem.is_controlled or len(nodes) < 4:
-        return []
+        return {}
     found = {}
     limits = problem.control_limits(coarse.points.x[nodes])
     for u, least, most in zip(coarse.policy.u[:, nodes], *limits, strict=True):
@@ -138,7 +143,19 @@ def switches_of(coarse: CoarseSolution, low: float, high: float) -> list[tuple[i
         for k in np.flatnonzero((np.diff(sides[at_limit]) != 0) & (np.diff(at_limit) <= 2)):
             found[at_limit[k]] = at_limit[k + 1]
     pairs = [(int(nodes[left]), int(nodes[right])) for left, right in sorted(found.items())]
-    return pairs if len(pairs) <= _MAX_SWITCHES else []
+    return {each: _is_jump(coarse, list(each)) for each in pairs if len(pairs) <= _MAX_SWITCHES}
+
+
+def _is_jump(coarse: CoarseSolution, pair: list[int]) -> bool:
+    """Whether the controls halfway between those of two nodes are best nowhere between them."""
+    left, right = coarse.policy.u[:, pair].T
+    u = np.repeat([left, right, (left + right) / 2], 2, axis=0).T.copy()
+    terms = coarse.problem.terms(np.tile(coarse.points.x[pair], 3), u)
+    slopes = coarse.chain.slopes(coarse.values).take(pair, 1)
+    (one, other, halfway), _ = hamiltonians(terms, coarse.points.stretch[pair], slopes)
+    lead, bulge = one - other, halfway - (one + other) / 2
+    share = np.clip(np.nan_to_num(lead[0] / (lead[0] - lead[1])), 0, 1)
+    return not bulge @ [1 - share, share] > _JUMP_WIDTH / 8 * np.abs(lead).sum()
 
 
 def with_skiba_points(coarse: CoarseSolution, structure: Structure) -> Structure:

@@ -1,7 +1,7 @@
 """How far towards an open end a solution must reach, and whether the value is finite there.
 
 With the coefficients frozen, what happens at a distance d counts exp(-m d) as much, where m > 0
-solves a m^2 + b m = rate for the outward drift b.
+solves a m^2 + b m + λ E[exp(m J) - 1] = rate, for the outward drift b and outward jumps J.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sweep.contract import Invalid
-from sweep.contract.kernels import Floats
+from sweep.contract.kernels import IN, IN_2D, OUT, Floats, kernel
 
 from .coarse import CoarseSolution
 from .problem import SIDES
@@ -17,6 +17,7 @@ from .results import TOO_FAR, Infinite, Unbounded, Unresolved
 from .terms import FLOW
 
 _STEEPEST = 1e8
+_LEAST = -12.0  # The logarithm of a rate that counts as none.
 
 
 class ReachableEnd(Exception):
@@ -29,6 +30,33 @@ def decay_rate(outward: Floats, diffusion: Floats, rate: Floats) -> Floats:
     return np.fmin(np.where(outward > 0, 2 * rate / total, total / (2 * diffusion)), _STEEPEST)
 
 
+def _decay_rates(coarse: CoarseSolution, sign: int, rate: float) -> Floats:
+    """At each node, towards one end."""
+    (drift, diffusion, _), rates = coarse.motion, np.maximum(coarse.long_run_discount + rate, 0)
+    if not (jumps := coarse.jumps):
+        return decay_rate(sign * drift, diffusion, rates)
+    s, found = coarse.points.s, np.empty(len(jumps.nodes))
+    own = (each[jumps.nodes] for each in (sign * drift, diffusion, rates))
+    _bisect(*own, jumps.rates, sign * jumps.steps, found)
+    return np.interp(s, s[jumps.nodes], np.exp(found) * (found > _LEAST))
+
+
+@kernel(IN, IN, IN, IN_2D, IN_2D, OUT)
+def _bisect(
+    drift: Floats, diffusion: Floats, rate: Floats, rates: Floats, steps: Floats, found: Floats
+) -> None:
+    """For log m, from below."""
+    for i in range(len(found)):
+        low, high = _LEAST, math.log(_STEEPEST)
+        for _ in range(12):
+            m = math.exp((low + high) / 2)
+            excess = m * (drift[i] + m * diffusion[i]) - rate[i]
+            for k in range(steps.shape[1]):
+                excess += rates[i, k] * math.expm1(min(m * steps[i, k], 600.0))
+            low, high = (low, (low + high) / 2) if excess > 0 else ((low + high) / 2, high)
+        found[i] = low
+
+
 class Tail:
     """The coarse grid's nodes, in order from the inside towards one end."""
 
@@ -36,10 +64,10 @@ class Tail:
         problem = coarse.problem
         self._problem, self._coarse, self._side = problem, coarse, side
         self._sign = sign = 2 * side - 1
-        drift, diffusion, discount = (each[::sign] for each in coarse.long_run_motion)
+        drift, diffusion, total = (each[::sign] for each in coarse.motion)
         self._s = sign * coarse.points.s[::sign]
-        self._speed = np.abs(drift) + diffusion + np.abs(coarse.motion.discount[::sign]) + rate
-        self._decay = decay = decay_rate(sign * drift, diffusion, np.maximum(discount + rate, 0))
+        self._speed = np.abs(drift) + diffusion + np.abs(total) + rate
+        self._decay = decay = _decay_rates(coarse, sign, rate)[::sign]
         # The lesser of each cell's two, so that no distance is overstated.
         steps = np.minimum(decay[1:], decay[:-1]) * (self._s[1:] - self._s[:-1])
         self._distance = np.concatenate([[0.0], np.cumsum(np.minimum(steps, 1e3))])

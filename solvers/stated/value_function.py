@@ -24,6 +24,7 @@ from .problem import SIDES, System
 # BEYOND is -1 or 1 where the value is extrapolated past the left or right end of the unknowns.
 CONSTANT, START, WITHIN, WEIGHT, BEYOND = range(5)
 _MAX_IN_A_ROW = 100  # Of one action, taken again and again at one instant.
+_STATES_AT_ONCE = 500  # Each has hundreds of landings.
 _KEPT = 8  # Sets of states for which each event's expectation is kept.
 
 Taken = tuple[Action, ...]
@@ -195,8 +196,11 @@ class ValueFunction:
     def expected(self, event: Event, x: Floats, u: Floats) -> Floats:
         """What an event pays, plus the value of where it leads, on average."""
         if event.is_steered:
-            affine = self._expectation(event, x, u)
-            return affine.constant + affine.linear(self.vector)
+            found, size = np.empty(len(x)), _STATES_AT_ONCE if event.law else len(x)
+            for own in (slice(k, k + size) for k in range(0, len(x), size)):
+                affine = self._expectation(event, x[own], u[:, own])
+                found[own] = affine.summed(self.evaluate(affine.trace))
+            return found
         affine, places = self.expectation(event, x, u)
         if affine not in self._expected:
             self._expected[affine] = affine.constant + affine.linear(self.vector)
@@ -228,6 +232,7 @@ class ValueFunction:
     def _expectation(self, event: Event, x: Floats, u: Floats) -> Affine:
         breaks = self._breaks(event.to) if event.law and event.to is not None else None
         rows, chances, payoff, new = event.landings(x, u, breaks, self.parts, self.is_check)
+        self.system.spend(len(new))
         try:
             trace = np.zeros((5, len(new))) if event.to is None else self.trace(event.to, new)
         except _Outside as outside:

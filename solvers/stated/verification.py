@@ -151,7 +151,10 @@ def _require_no_better_choice(
         return problem.worth(action, x) if action.to is None else function.evaluate(trace(x))
 
     points = Points(*(each[nodes] for each in grid))
-    doubt = np.zeros(len(nodes)) if action.to is None else bounds.of_trace(trace(points.x))
+    doubt = np.zeros(len(nodes))
+    if action.to is not None:  # On both sides, since a mesh that it leads to may end at a node.
+        beside = space.at((points.s + np.outer([-1, 1], steps[nodes])).ravel()).x
+        doubt = bounds.of_trace(trace(beside)).reshape(2, -1).max(axis=0)
     if len(others := [each for each in problem.stops if each is not action]):
         values = worth(points.x)
         for other in others:
