@@ -12,7 +12,7 @@ import numpy as np
 from sweep.contract.kernels import EPSILON, Floats
 
 from .actions import Action
-from .coordinate import Space, motion_of
+from .coordinate import Points, Space, motion_of
 from .mesh import DEGREE, FIRST, SECOND, BandedMatrix, Equations
 from .problem import Problem
 from .terms import DISCOUNT, spread
@@ -102,7 +102,8 @@ class Threshold(FreeBoundary):
             return problem.values.trace_beyond(self, x)
         return problem.values.trace_after(self.action, x)
 
-    def _worth(self, problem: Problem, x: Floats) -> Floats:
+    def worth(self, problem: Problem, x: Floats) -> Floats:
+        """What the action pays, plus the value of where it leads."""
         if self.action.to is None:
             return problem.worth(self.action, x)
         return problem.values.evaluate(self.trace(problem, x))
@@ -110,7 +111,7 @@ class Threshold(FreeBoundary):
     def condition(self, problem: Problem, place: float) -> tuple[float, float, float]:
         """As for the chain."""
         if self.is_fixed or (self.action.to is not None and place != self.kink):
-            return 1, self._worth(problem, self._space.at(np.array([place])).x)[0], 0
+            return 1, self.worth(problem, self._space.at(np.array([place])).x)[0], 0
         return 1, self._sample(problem, place)[0], 0
 
     def mismatch(self, trial: Trial, edge: int) -> float:
@@ -129,12 +130,12 @@ class Threshold(FreeBoundary):
     def _sample(self, problem: Problem, place: float) -> tuple[float, float, float]:
         """The action's worth, and its outward slope just inside and just outside."""
         if self.action.is_uniform:
-            return self._worth(problem, self._space.at(np.array([place])).x)[0], 0.0, 0.0
+            return self.worth(problem, self._space.at(np.array([place])).x)[0], 0.0, 0.0
         if self.action.to is not None or not self._known or self._known[0] != place:
 
             def worth(s: Floats) -> Floats:
                 x = self._space.at(s).x
-                found = self._worth(problem, x)
+                found = self.worth(problem, x)
                 if self._space.is_exact:
                     return found
                 # Near an end of the state, x is rounded by far more than s is.
@@ -215,24 +216,33 @@ class Barrier(FreeBoundary):
 
         If the barrier is sticky, it is the difference in curvature that the residual stands for.
         """
-        side, equations, price = self._side, trial.equations, self.action.payoff
+        side, equations = self._side, trial.equations
         flow, drift, volatility, discount = equations.terms[:, -side].tolist()
-        if price.is_constant:
-            paid, rise = price(), 0.0
-        else:
-            step = -self.outward * _PRICE_STEP * equations.points.stretch[-side]
-            prices = spread(price(equations.points.x[-side] + step * _ONE_SIDED), _ONE_SIDED)
-            paid, rise = prices[0], prices[:5] @ [-25, 48, -36, 16, -3] / (12 * step)
-            uneven = abs(np.diff(prices, 5).item()) + 1e-14 * abs(paid)
-            self.mismatch_error = abs(uneven / step) * volatility**2 / 2
+        paid, rise, doubt = self._price(equations.points)
+        self.mismatch_error = doubt * volatility**2 / 2
         if self.is_sticky(equations):
             nodes, weights = self.gradient(equations, None, edge)
-            self.mismatch_error = 0.0 if price.is_constant else abs(uneven / step)
+            self.mismatch_error = doubt
             return float(
                 self.outward * rise + weights @ (trial.values[nodes] - trial.values[-side])
             )
         moved = self.outward * (drift * paid + volatility**2 / 2 * rise)
         return float(flow + moved - discount * trial.values[-side])
+
+    def slopes(self, points: Points) -> tuple[float, float]:
+        """V's slope and curvature in local units, at its end of these points."""
+        (paid, rise, _), stretch = self._price(points), float(points.stretch[-self._side])
+        return self.outward * paid * stretch, self.outward * rise * stretch**2
+
+    def _price(self, points: Points) -> tuple[float, float, float]:
+        """What a push pays there; its derivative in x; and that one's error."""
+        price, side = self.action.payoff, self._side
+        if price.is_constant:
+            return price(), 0.0, 0.0
+        step = -self.outward * _PRICE_STEP * points.stretch[-side]
+        prices = spread(price(points.x[-side] + step * _ONE_SIDED), _ONE_SIDED)
+        uneven = abs(np.diff(prices, 5).item()) + 1e-14 * abs(prices[0])
+        return prices[0], prices[:5] @ [-25, 48, -36, 16, -3] / (12 * step), abs(uneven / step)
 
     def is_sticky(self, equations: Equations) -> bool:
         """Whether the drift holds the state there. Then the residual vanishes at any barrier."""

@@ -15,7 +15,7 @@ from sweep.contract.kernels import EPSILON, IN, IN_2D, OUT_2D, Floats, kernel
 from .boundaries import Outflow, Threshold
 from .collocation import Collocation
 from .controls import ControlSearch, Policy, hamiltonians
-from .coordinate import motion_of
+from .coordinate import Points, motion_of
 from .mesh import (
     CHECKS,
     DEGREE,
@@ -115,6 +115,7 @@ class PieceBounds:
         errors[1:] += (
             largest * _NOISE.mean(axis=1)[:, None] / mesh.widths[element] ** [[1], [2]] / 8
         )
+        errors[1] += 2e-12 * largest
         sizes = errors[1:] + 1e-300
         return errors, np.max(own / sizes, axis=0), np.max(spread / sizes, axis=0)
 
@@ -146,12 +147,12 @@ class PieceBounds:
         piece, at = self.piece, [-side]
         if not piece.problem.is_controlled:
             return 0.0
-        terms = np.hstack(
-            [self.terms[:, at], piece.problem.terms(self.checks.x[at], piece.policy.u[:, at])]
-        )
-        (best, used), _ = hamiltonians(
-            terms, self.checks.stretch[at], np.ascontiguousarray(self.slopes[:, at])
-        )
+        slopes, end = self.slopes.copy(), Points(*(each[at] for each in self.checks))
+        piece.pin_slopes(slopes, self.checks)
+        slopes, policy = slopes.take(at, 1), piece.policy.at(np.array(at))
+        search = ControlSearch(piece.problem, end)
+        terms = search.terms(policy.u), search.best(slopes, policy, 50)[1]
+        (used, best), _ = hamiltonians(np.hstack(terms), end.stretch, slopes)
         return float(abs(best[0] - used[0]))
 
     def better_policy(self) -> tuple[Policy, Floats]:

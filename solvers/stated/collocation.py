@@ -92,6 +92,11 @@ class Collocation:
         return found | {int(edges.searchsorted(each.place)): each for each in self.switches}
 
     @property
+    def is_cut_short(self) -> bool:
+        """Whether it reaches as far as the coarse grid lets it."""
+        return any(end.is_at_limit(self.mesh.edges) for end in self.open_ends.values())
+
+    @property
     def unknowns(self) -> slice:
         """Its own, among all."""
         return slice(self.offset, self.offset + self.mesh.size)
@@ -199,6 +204,7 @@ class Collocation:
         if len(self._unknown) < len(points.s):
             old_u, old_terms = policy.u.copy(), terms.copy()
             slopes = in_local_units(self.mesh.derivatives(self.values), points)
+            self.pin_slopes(slopes, points)
             search.improve(slopes, policy, terms, 4)
             held = [
                 -side
@@ -213,6 +219,12 @@ class Collocation:
             if self._damp(old_u, old_terms, policy.u, terms, points):
                 terms = search.terms(policy.u)
         return terms
+
+    def pin_slopes(self, slopes: Floats, points: Points) -> None:
+        """At a best barrier they are known, and its place depends on the controls that they give."""
+        for side, end in self.ends.items():
+            if isinstance(end, Barrier) and not end.is_fixed and end.place != end.limit:
+                slopes[1:, -side] = end.slopes(points)
 
     def _damp(self, old_u: Floats, old: Floats, u: Floats, new: Floats, points: Points) -> bool:
         """Take back part of a change in `u` that rests on an oscillation of V. Returns whether any.

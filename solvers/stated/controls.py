@@ -457,7 +457,8 @@ def _advance_search(
         elif d2 < -4 * noise and rough < -0.5 * d2:
             move = -d1 / d2
             trusted = max(2.0, -1.5 * d2 / (rough + noise))
-            roughness = rough / -d2
+            # Both terms grow as the step does, and a symmetric peak has no third difference.
+            roughness = rough / -d2 + 0.3 * math.sqrt(max(abs(d4) - 8 * noise, 0.0) / -d2)
             if abs(move) < 3 and roughness > 0:
                 for _ in range(3):
                     slope = d1 + move * (d2 + move * (d3 / 2 + move * d4 / 6))

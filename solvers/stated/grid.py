@@ -13,6 +13,8 @@ from .coordinate import Space
 from .problem import System
 from .terms import spread
 
+MAX_NODES_WITH_LAWS = 2600  # Time and memory then grow with the square of the nodes.
+
 _DEPTH = 8  # Rounds, each of which cuts a cell in four.
 _SCAN_DEPTH, _SCAN_REACH = 2, 3.0  # The scan is as fine as that many rounds, that far in s.
 _SPIKE_LENGTH = 1e-5  # The length in s to resolve in a spike that is narrower still.

@@ -55,6 +55,13 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
     return found
 
 
+def are_off_edges(piece: Collocation) -> bool:
+    """Whether any of the kinks that have been found lies inside an element."""
+    edges = piece.mesh.edges
+    inside = [each for each in piece.kinks if edges[0] < each < edges[-1]]
+    return any(np.abs(edges - each).min() > AROUND_A_JUMP / 2 for each in inside)
+
+
 def _functions(piece: Collocation, s: Floats, u: Floats) -> Floats:
     problem, x = piece.problem, piece.space.at(s).x
     u = problem.controls(x, u)

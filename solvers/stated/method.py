@@ -21,7 +21,7 @@ from .coarse import CoarseSolution, solve_coarse
 from .control_checks import check_best_control, require_bounded_control, require_no_standstill
 from .coordinate import Space
 from .finite_horizon import solve_finite_horizon
-from .grid import Focus, coarse_grid
+from .grid import MAX_NODES_WITH_LAWS, Focus, coarse_grid
 from .problem import System
 from .results import Estimate, Infinite, Request, Results, Unbounded, Unresolved
 from .stationary import Measure, lay_out, lead_in_by_noise, outputs, refine
@@ -34,7 +34,6 @@ _REACHES = (36.0, 120.0, 400.0)  # In s, which is e-folds of the state.
 _SPACINGS = (0.25, 0.125, 0.04)
 _FOCUS_LENGTH = 1e-4  # The length in s that a retry resolves at a threshold.
 _CORE = 3.0  # In s, from the states asked for: how far a grid with smaller cells reaches.
-_MAX_NODES_WITH_LAWS = 2600  # Time and memory then grow with the square of the nodes.
 _MAX_ZOOMS = 5
 _CELLS_IN_A_REGION = 4
 _TIGHTENINGS = (10.0, 300.0, 1e4)  # Of the policy's tolerance, for the outputs that it implies.
@@ -240,7 +239,7 @@ def _find_structure(
     focus, coarse = list(focus), None
     for _ in range(_MAX_ZOOMS):
         grid = coarse_grid(system, space, request.asked, reach, spacing, focus, cores)
-        if has_laws and len(grid) * len(system.problems) ** 0.5 > _MAX_NODES_WITH_LAWS:
+        if has_laws and len(grid) * len(system.problems) ** 0.5 > MAX_NODES_WITH_LAWS:
             raise Unresolved("with random jumps, the model needs too large a grid")
         coarse = solve_coarse(system, space, grid, request.asked, is_retry, coarse)
         structures = [structure_of(each) for each in coarse]

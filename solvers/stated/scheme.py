@@ -162,7 +162,8 @@ class ModeScheme:
     def _worth(self, action: Action, x: Floats) -> Floats:
         if action.to is not None:
             worth = self.problem.worth(action, x)
-            return worth - _CLEAR_GAIN * np.abs(worth)
+            # Where a move and a switch may come in either order, the switch comes first.
+            return worth - _CLEAR_GAIN * (1 if action.only_switches else 4) * np.abs(worth)
         if action not in self._final_payoffs:
             self._final_payoffs[action] = self.problem.worth(action, x)
         return self._final_payoffs[action]

@@ -31,6 +31,7 @@ _MAX_ROUNDS = 40
 _MAX_ELEMENTS = 1500
 _MAX_DENSE_ELEMENTS = 150  # With random jumps, every node depends on every other.
 _MAX_PARTS = 4
+_MAX_ALIGNMENTS = 3
 _FEW_ELEMENTS = 60
 _MAX_POLICY_FAILURES = 3
 _MAX_VISCOSITY_STEPS = 16
@@ -274,9 +275,11 @@ def refine(
         for piece in pieces:
             piece.remesh(_aligned(solution, piece, piece.mesh.edges))
     for number in range(1, rounds + 1):
-        failures += not solution.solve(request.tol)
+        failures += not _solve_with_edges_at_kinks(solution, request.tol)
         if failures > _MAX_POLICY_FAILURES:
-            raise Unresolved(UNSETTLED)
+            # Events feed back the value past the end of a mesh, which is only extrapolated.
+            is_short = any(each.is_cut_short for each in pieces) and solution.system.is_coupled
+            raise Unresolved(TOO_FAR, True) if is_short else Unresolved(UNSETTLED)
         bounds = Bounds(solution)
         results = measure(bounds, request)
         if number == rounds or not pieces or results.is_refined(request.tol):
@@ -322,6 +325,18 @@ def refine(
                 piece.adopt(*own.better_policy())
             piece.remesh(_aligned(solution, piece, finer[piece], at_limits))
     return results, bounds
+
+
+def _solve_with_edges_at_kinks(solution: Solution, tol: float) -> bool:
+    """A threshold that moves takes the edges along, so they are put back."""
+    for _ in range(_MAX_ALIGNMENTS):
+        is_converged = solution.solve(tol)
+        moved = [each for each in solution.pieces if kinks.are_off_edges(each)]
+        if not moved:
+            return is_converged
+        for piece in moved:
+            piece.remesh(_aligned(solution, piece, piece.mesh.edges))
+    return solution.solve(tol)
 
 
 def halved(edges: Floats) -> Floats:

@@ -15,11 +15,13 @@ from sweep.contract.kernels import Floats
 from sweep.stated import Absorbing
 
 from .actions import Action
+from .boundaries import Threshold
 from .bounds import Bounds, PieceBounds
 from .coarse import CoarseSolution
 from .collocation import Collocation
 from .controls import ControlSearch
 from .coordinate import Points, Space, motion_of
+from .grid import MAX_NODES_WITH_LAWS
 from .mesh import CHECKS, DEGREE
 from .problem import Problem
 from .results import UNCLEAR, UNSETTLED, Unresolved, largest_near
@@ -30,18 +32,19 @@ from .waiting import fine_step, gain_from_waiting, slopes_of
 
 _ZOOM = np.linspace(-1, 1, 17)
 _ROUNDING = 1e-11  # Of a value, in a comparison with another.
+_SHORT = 1e-3  # In s.
 _ROUGH_CURVATURE = 1e-3  # Of a polynomial that only has to get the value right.
 _MAX_SPEED_RATIO = 100.0  # Over the speed under the coarse policy.
 _AGREEMENT = 0.1  # Between the two methods, as a share of the value nearby.
 _CONVERGING = 0.8  # What halving the cells must at least do to a larger difference.
 _MAX_HALVINGS = 3
-_MAX_NODES_WITH_JUMPS = 2600
 
 
 def verify(bounds: Bounds, coarse: list[CoarseSolution]) -> None:
     """Raise `Unresolved`, with the place, if the solution is not the best one."""
     for own in bounds.pieces.values():
         _require_no_gain_from_acting(bounds, own)
+        _require_gain_from_waiting(own)
         _require_no_gain_at_ends(bounds, own)
         if own.piece.problem.is_controlled:
             _require_no_gain_from_noise(own)
@@ -98,6 +101,16 @@ def _require_no_gain_from_acting(bounds: Bounds, own: PieceBounds) -> None:
             gain = gain[places] - 4 * own.slope_errors(own.sample(checks.s[places]))[0][1]
             if (gain > 0).any():
                 raise Unresolved(UNCLEAR, near=checks.s[places[[gain.argmax()]]])
+
+
+def _require_gain_from_waiting(own: PieceBounds) -> None:
+    """A stretch of waiting that should not be there shrinks, until rounding halts it."""
+    piece, checks, values = own.piece, own.checks, own.slopes[0]
+    ends = [each for each in piece.ends.values() if isinstance(each, Threshold)]
+    if len(piece.ends) == 2 and ends and checks.s[-1] - checks.s[0] < _SHORT:
+        premium = values - np.max([each.worth(piece.problem, checks.x) for each in ends], axis=0)
+        if not premium.max() > 1e-12 * np.abs(values).max():
+            raise Unresolved(UNCLEAR, near=checks.s[:1])
 
 
 def _peaks_near_zero(gain: Floats, piece: Collocation) -> np.ndarray:
@@ -326,11 +339,7 @@ def require_agreement(
 ) -> None:
     """The monotone scheme must be near the solution, or come nearer as its cells are halved."""
     solution = bounds.solution
-    is_cut_short = any(
-        end.is_at_limit(piece.mesh.edges)
-        for piece in solution.pieces
-        for end in piece.open_ends.values()
-    )
+    is_cut_short = any(each.is_cut_short for each in solution.pieces)
     if is_cut_short and not any(each.has_jumps for each in coarse):
         return  # The grid itself is then too short, and `Tail` has shown that the value is finite.
     last = np.inf
@@ -339,7 +348,7 @@ def require_agreement(
         if difference < _AGREEMENT or difference < _CONVERGING * last < np.inf:
             return
         s, last = coarse[0].points.s, difference
-        if len(s) > _MAX_NODES_WITH_JUMPS and any(each.has_jumps for each in coarse):
+        if len(s) > MAX_NODES_WITH_LAWS and solution.system.has_laws:
             break
         coarse = solve_again(coarse, np.union1d(s, (s[1:] + s[:-1]) / 2))
     raise Unresolved("two methods do not agree on the value", needs_wider=is_cut_short)
