@@ -92,6 +92,15 @@ class Collocation:
         return found | {int(edges.searchsorted(each.place)): each for each in self.switches}
 
     @property
+    def best_barriers(self) -> dict[int, Barrier]:
+        """By side, those that are free to lie where V's curvature is that of pushing."""
+        return {
+            side: end
+            for side, end in self.ends.items()
+            if isinstance(end, Barrier) and not end.is_fixed and end.place != end.limit
+        }
+
+    @property
     def is_cut_short(self) -> bool:
         """Whether it reaches as far as the coarse grid lets it."""
         return any(end.is_at_limit(self.mesh.edges) for end in self.open_ends.values())
@@ -222,9 +231,8 @@ class Collocation:
 
     def pin_slopes(self, slopes: Floats, points: Points) -> None:
         """At a best barrier they are known, and its place depends on the controls that they give."""
-        for side, end in self.ends.items():
-            if isinstance(end, Barrier) and not end.is_fixed and end.place != end.limit:
-                slopes[1:, -side] = end.slopes(points)
+        for side, end in self.best_barriers.items():
+            slopes[1:, -side] = end.slopes(points)
 
     def _damp(self, old_u: Floats, old: Floats, u: Floats, new: Floats, points: Points) -> bool:
         """Take back part of a change in `u` that rests on an oscillation of V. Returns whether any.

@@ -139,6 +139,12 @@ class Estimator:
         errors, own_share, spread_share = bounds.slope_errors(sample)
         around = np.array([largest_near(bounds.checks.s, each, s) for each in bounds.policy.u])
         slopes = in_local_units(sample.derivatives, points)
+        for side, end in piece.best_barriers.items():
+            if (own := s == end.place).any():
+                slopes[1:, own] = np.reshape(end.slopes(bounds.checks), (2, 1))
+                doubt = self.boundary(piece, end, side * len(piece.mesh.widths)).error[0]
+                doubt = 1e-9 * (not end.action.payoff.is_constant) + doubt / points.stretch[own]
+                errors[1:, own] = doubt * np.abs(slopes[1:, own]).sum(axis=0)
         found = control_estimate(
             piece.problem, points, slopes, errors, bounds.policy_at(s), around, tol
         )

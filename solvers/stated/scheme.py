@@ -74,6 +74,13 @@ class GridValues(ValueFunction):
         return Outcome(payoff, targets, targets[None], np.zeros((1, len(x))))
 
 
+def _bias(action: Action) -> float:
+    """Against it, in a tie. If a move and a switch may come in either order, the switch is first."""
+    if action.to is None or action.direction:
+        return 0.0
+    return _CLEAR_GAIN * (1 if action.only_switches else 4)
+
+
 class ModeScheme:
     """One mode's part of the scheme: its chain, its controls and its choices."""
 
@@ -82,6 +89,7 @@ class ModeScheme:
         self.chain = Chain(problem, points, refinement)
         self.choices = np.full(len(points.x), WAIT)
         self.policy = Policy(*np.empty((2, 0, len(points.x))))
+        self._biases = np.array([*map(_bias, problem.actions), 0.0])
         self.set_date()
 
     def set_date(self) -> None:
@@ -113,6 +121,8 @@ class ModeScheme:
             pushed, pushes = self._best_pushes(values, rate, source)
         found = chain.solve(self.terms, rate, source, pushes)
         self._set_choices(found, best, pushed)
+        if problem.successors:  # The bias is only for the choice, and must not pass on.
+            found += self._biases[self.choices] * np.abs(found)
         return found
 
     def march(self, values: Floats, steps: int) -> Floats:
@@ -162,8 +172,7 @@ class ModeScheme:
     def _worth(self, action: Action, x: Floats) -> Floats:
         if action.to is not None:
             worth = self.problem.worth(action, x)
-            # Where a move and a switch may come in either order, the switch comes first.
-            return worth - _CLEAR_GAIN * (1 if action.only_switches else 4) * np.abs(worth)
+            return worth - _bias(action) * np.abs(worth)
         if action not in self._final_payoffs:
             self._final_payoffs[action] = self.problem.worth(action, x)
         return self._final_payoffs[action]
@@ -316,13 +325,9 @@ class Scheme:
                 size += 1e-3 * np.abs(before[:, ::8]).mean()
             is_same = all((a == b.choices).all() for a, b in zip(choices, self.modes, strict=True))
             # A barrier moves for very little gain.
-            least = (
-                1e-4
-                if is_same and not is_short
-                else 1e-14
-                if system.has_pushes and not is_short
-                else _SETTLED
-            )
+            least = 1e-14 if system.has_pushes and not is_short else _SETTLED
+            if is_same and not is_short:
+                least = 1e-4 if len(self.modes) == 1 else _SETTLED
             is_exact = number and is_same and not (is_short or self._has_targets)
             if is_exact or not (change > (least) * size).any():
                 return
