@@ -331,6 +331,70 @@ def _lognormal_jumps(rng: Generator) -> tuple[float, float, Event]:
     return rate, spread, Event(rate, move=lambda x, y: x * np.exp(y), y=stats.norm(0, spread))
 
 
+def bandit(rng: Generator) -> Case:
+    """Below a belief, one stops learning for good (Bolton and Harris, 1999, with one player)."""
+    r, snr, safe = between(rng, 0.02, 1), between(rng, 0.3, 5), rng.uniform(0.1, 0.9)
+    m = (np.sqrt(1 + 8 * r / snr**2) - 1) / 2
+    cut = m * safe / (m * safe + (m + 1) * (1 - safe))
+    x = np.array([cut * rng.uniform(0.1, 0.99), *rng.uniform(cut, 1, 2)])
+    option = (safe - cut) * (1 - x) / (1 - cut) * (cut * (1 - x) / x / (1 - cut)) ** m
+    model = Model(
+        x=State(0, 1, volatility=lambda x, u: snr * np.sqrt(u) * x * (1 - x)),
+        u=Control(0, 1),
+        flow=lambda x, u: r * (safe + u * (x - safe)),
+        discount=r,
+    )
+    return stated(model, x, {"value": np.where(x > cut, x + option, safe), "u": 1.0 * (x > cut)})
+
+
+def exponential_bandit(rng: Generator) -> Case:
+    """As `bandit`, but all news is good, and final (Keller, Rady and Cripps, 2005)."""
+    r, lam, safe = between(rng, 0.02, 1), between(rng, 0.1, 5), rng.uniform(0.1, 0.9)
+    m = r / lam
+    cut = m * safe / (m * safe + (m + 1) * (1 - safe))
+    x = np.array([cut * rng.uniform(0.1, 0.99), *rng.uniform(cut, 1, 2)])
+    option = (safe - cut) * (1 - x) / (1 - cut) * (cut * (1 - x) / x / (1 - cut)) ** m
+    model = Model(
+        x=State(0, 1, drift=lambda x, u: -lam * u * x * (1 - x)),
+        u=Control(0, 1),
+        flow=lambda x, u: r * (safe + u * (x - safe)),
+        news=Event(lambda x, u: lam * u * x, payoff=1),
+        discount=r,
+    )
+    return stated(model, x, {"value": np.where(x > cut, x + option, safe), "u": 1.0 * (x > cut)})
+
+
+def dividend_bands(rng: Generator) -> Case:
+    """Above a stretch in which it pays out, a firm saves for a prize that lies further on."""
+    r, mu = between(rng, 0.03, 0.2), between(rng, 0.1, 1)
+    sigma = mu / np.sqrt(r) * between(rng, 0.2, 1)
+    down, up = roots(sigma**2 / 2, mu, r)
+    barrier = 2 * np.log(-down / up) / (up - down)
+    start, rest = barrier * (1 + between(rng, 0.05, 2)), between(rng, 0.3, 2) / up
+
+    def paying(x: Any) -> Any:
+        x, over = np.minimum(x, barrier), np.maximum(x - barrier, 0)
+        slope = up * np.exp(up * barrier) - down * np.exp(down * barrier)
+        return (np.exp(up * x) - np.exp(down * x)) / slope + over
+
+    def saving(x: Any) -> Any:
+        """It meets `paying` smoothly at `start`, which fixes the prize."""
+        rising, falling = (np.exp(m * (x - start)) for m in (up, down))
+        level = paying(start)
+        return ((1 - down * level) * rising + (up * level - 1) * falling) / (up - down)
+
+    top = start + rest
+    model = Model(
+        x=State(0, top, drift=mu, volatility=sigma, left=Absorbing(), right=Absorbing(saving(top))),
+        discount=r,
+        pay=(pay := Singular("down", payoff=1)),
+        outputs={"barrier": pay.threshold("above"), "start": pay.threshold("below")},
+    )
+    x = np.array([barrier, start, top]) * rng.uniform(0.5, 1, 3)
+    value = np.where(x < start, paying(x), saving(x))
+    return stated(model, x, {"value": value, "barrier": barrier, "start": start})
+
+
 def jumping_perpetuity(rng: Generator) -> Case:
     """Growth is up to four fifths of the discount rate, so jumps far out matter."""
     r, sigma, (rate, spread, jump) = (
@@ -433,6 +497,9 @@ FAMILIES = (
     research,
     regulated_law,
     switching_mean,
+    bandit,
+    exponential_bandit,
+    dividend_bands,
     jumping_perpetuity,
     fading_volatility,
     put_with_jumps,

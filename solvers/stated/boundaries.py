@@ -311,6 +311,9 @@ class Switch(FreeBoundary):
         factors = np.zeros((2, 4))  # For the derivatives on the left, and those on the right.
         if drift[0] > 0 > drift[1] and diffusion[0] == diffusion[1]:
             factors[:, 3] = -1, 1  # The state stays there, so any place makes the slopes agree.
+        elif (is_still := (drift == 0) & (diffusion == 0)).any() and diffusion.any():
+            # V is given on one side, and meets that smoothly, as at a threshold.
+            factors[:, 2] = (1, -1) if is_still[0] else (-1, 1)
         else:  # V's slopes are best known on the side that the state moves to.
             factors[int(drift.sum() > 0)] = parts[0] - parts[1]
         weights = np.zeros(2 * DEGREE + 1)

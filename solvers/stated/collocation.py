@@ -271,12 +271,12 @@ class Collocation:
         for side in range(2):
             if end := self.ends.get(side):
                 ends[side] = end.condition(problem, float(mesh.edges[-side]))
+            elif side in self.open_ends:
+                found = self.open_ends[side].condition(terms, self.policy.u, points, self.targets)
+                ends[side], self._end_weights[side] = (2, *found[:2]), found[2]
             elif ends[side, 0] == 1:
                 x = np.array([problem.interval[side]])
                 ends[side, 1] = max(problem.worth(each, x)[0] for each in problem.actions_at(side))
-            elif ends[side, 0] == 2:
-                found = self.open_ends[side].condition(terms, self.policy.u, points, self.targets)
-                ends[side, 1], ends[side, 2], self._end_weights[side] = found
         return Equations(mesh, points, terms, ends)
 
     def move_boundaries(self, obstacles: dict[FreeBoundary, Floats]) -> float:

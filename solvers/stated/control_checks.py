@@ -12,7 +12,7 @@ from .coordinate import Points
 from .problem import Problem
 from .results import Estimate
 from .scheme import WAIT
-from .terms import DRIFT, VOLATILITY, repeated
+from .terms import repeated
 
 _ROUNDS = 80
 # Multiples of the errors of the value, the slope and the curvature.
@@ -96,25 +96,6 @@ def require_bounded_control(coarse: CoarseSolution, asked: Floats, trusts_curvat
         raise Invalid(
             "no control is best: where one pays, a larger one pays more. Give it finite "
             "limits or a cost that grows faster than the gain, or state it as sweep.Singular"
-        )
-
-
-def require_no_standstill(coarse: CoarseSolution) -> None:
-    """Where a control ends all motion, collocation can't tell whether noise would pay."""
-    if not coarse.problem.has_controlled_noise:
-        return
-    _, diffusion, discount = coarse.motion
-    is_still = ~coarse.terms[DRIFT : VOLATILITY + 1].any(axis=0) & (coarse.choices == WAIT)
-    if not is_still[coarse.inner].any():
-        return
-    search = ControlSearch(coarse.problem, coarse.points)
-    max_variance = (search.max_volatility(coarse.policy.u) / coarse.points.stretch) ** 2
-    is_still &= (max_variance > 1e-2 * discount) & (max_variance > 1e4 * diffusion)
-    if np.gradient(coarse.points.s)[coarse.inner][is_still[coarse.inner]].sum() > 0.2:
-        raise Invalid(
-            "it may pay to bring the state to rest for good, by a control that ends all drift and "
-            "noise. State that choice as `stopping`, worth its flow over `discount`, and keep "
-            "`control` away from it"
         )
 
 

@@ -163,7 +163,8 @@ class Follower:
         if solved.is_controlled:
             problem.followed = functools.partial(self.policy.controls, solved.index)
         problem.ends = [
-            Reflecting() if isinstance(each, Reflecting) else each for each in solved.ends
+            None if not is_closed else Reflecting() if isinstance(end, Reflecting) else end
+            for end, is_closed in zip(solved.ends, self.policy.solution.space.is_closed, strict=True)
         ]
         problem.events = [self._event(solved, each) for each in solved.events]
         problem.actions = [self._action(solved, each) for each in solved.actions]

@@ -18,7 +18,7 @@ from sweep.statement import Model, Quantity
 from . import implied
 from .bounds import Bounds
 from .coarse import CoarseSolution, solve_coarse
-from .control_checks import check_best_control, require_bounded_control, require_no_standstill
+from .control_checks import check_best_control, require_bounded_control
 from .coordinate import Space
 from .finite_horizon import solve_finite_horizon
 from .grid import MAX_NODES_WITH_LAWS, Focus, coarse_grid
@@ -26,7 +26,7 @@ from .problem import System
 from .results import Estimate, Infinite, Request, Results, Unbounded, Unresolved
 from .stationary import Measure, lay_out, lead_in_by_noise, outputs, refine
 from .structure import Structure, structure_of, turning_points
-from .tails import ReachableEnd
+from .tails import ReachableEnd, UnreachedEnd, require_reached_ends
 from .terms import DRIFT
 from .verification import require_agreement, require_no_missed_waiting, verify
 
@@ -66,21 +66,26 @@ def solve(stated: Any, x: Any, tol: float | None, outputs: Collection[str]) -> d
         )
     with np.errstate(all="ignore"):
         space, length = system.space_for(states[is_inside])
-        ends = [
-            side
-            for side in range(2)
-            if system.interval[side] in states and _is_known(system, space, side)
-        ]
-        for side in ends:
-            is_inside &= states != system.interval[side]
-        asked = states[is_inside] if is_inside.any() else np.array([space.centre])
         indexed = {
             name: replace(each, mode=system.indices[each.mode])
             for name, each in quantities.items()
             if each.kind != "constant"
         }
-        request = Request(asked, space.locate(asked), tol, indexed)
-        estimates = _solve_with_retries(system, space, length, request).estimates
+        while True:
+            ends = [
+                side
+                for side in range(2)
+                if system.interval[side] in states and _is_known(system, space, side)
+            ]
+            for side in ends:
+                is_inside &= states != system.interval[side]
+            asked = states[is_inside] if is_inside.any() else np.array([space.centre])
+            request = Request(asked, space.locate(asked), tol, indexed)
+            try:
+                estimates = _solve_with_retries(system, space, length, request).estimates
+                break
+            except UnreachedEnd as unreached:
+                space, length = unreached.space, 1.0
         results: dict[str, Any] = {}
         for name, quantity in quantities.items():
             estimate = estimates[name] if name in indexed else Estimate.exact([quantity.detail])
@@ -182,6 +187,7 @@ def _solve_with_retries(system: System, space: Space, length: float, request: Re
             coarse, structures = _find_structure(
                 system, space, request, reaches[0], spacings[0], focus, is_retry
             )
+            require_reached_ends(coarse)
             by_reach[reaches[0]] = np.array(
                 [np.interp(asked, each.points.s, each.values) for each in coarse]
             )
@@ -294,8 +300,6 @@ def _solve_from(
         for mode, structure in zip(coarse, structures, strict=True):
             require_no_missed_waiting(mode, structure)
         return solve_finite_horizon(coarse, structures, request)
-    for mode in controlled:
-        require_no_standstill(mode)
     try:
         return _solve_stationary(coarse, structures, request)
     except Unresolved as unresolved:

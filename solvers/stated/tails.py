@@ -5,15 +5,19 @@ solves a m^2 + b m + λ E[exp(m J) - 1] = rate, for the outward drift b and outw
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from sweep.contract import Invalid
 from sweep.contract.kernels import IN, IN_2D, OUT, Floats, kernel
+from sweep.stated import Absorbing
 
 from .coarse import CoarseSolution
+from .coordinate import Space
 from .problem import SIDES
 from .results import TOO_FAR, Infinite, Unbounded, Unresolved
+from .scheme import WAIT
 from .terms import FLOW
 
 _STEEPEST = 1e8
@@ -22,6 +26,38 @@ _LEAST = -12.0  # The logarithm of a rate that counts as none.
 
 class ReachableEnd(Exception):
     """The state can reach an end of which the model says nothing."""
+
+
+class UnreachedEnd(Exception):
+    """The best policy keeps the state from an absorbing end. In `space`, that end is open."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+
+def require_reached_ends(coarse: list[CoarseSolution]) -> None:
+    """If the state slows down in step with its distance from an end, V is a power of that distance.
+
+    No polynomial follows such a power, unless the coordinate is logarithmic.
+    """
+    space, system = coarse[0].space, coarse[0].problem.system
+    if system.horizon < math.inf or system.is_coupled or not system.is_controlled:
+        return
+    for side in (each for each in range(2) if space.is_closed[each]):
+        nodes = np.array([4, 16]) * (1 - 2 * side) - side
+        if all(_slows_down(each, side, nodes) for each in coarse):
+            is_closed = (side != 0 and space.is_closed[0], side != 1 and space.is_closed[1])
+            raise UnreachedEnd(replace(space, is_closed=is_closed))
+
+
+def _slows_down(coarse: CoarseSolution, side: int, nodes: np.ndarray) -> bool:
+    problem = coarse.problem
+    if not isinstance(problem.ends[side], Absorbing) or (coarse.choices[nodes] != WAIT).any():
+        return False
+    distances = np.abs(coarse.points.x[nodes] - problem.interval[side])
+    _, drift, volatility, _ = coarse.terms[:, nodes]
+    near, far = np.abs(drift) / distances + (volatility / distances) ** 2
+    return bool(0 < near < 1.5 * far)
 
 
 def decay_rate(outward: Floats, diffusion: Floats, rate: Floats) -> Floats:
@@ -124,6 +160,8 @@ class Tail:
         if decay < 1e-2 and self._speed[far] > 5 * self._speed[near]:
             if math.isinf(end):
                 raise Invalid(f"the state runs off to {end} in a finite time")
+            if self._problem.ends[self._side]:
+                raise Unresolved(f"it is not clear whether the state reaches {state} = {end:g}")
             raise ReachableEnd(
                 f"the state can reach {state} = {end:g}. Say what happens there, with "
                 f"{name}=sweep.Absorbing(payoff) or {name}=sweep.Reflecting(), or widen `state`."
