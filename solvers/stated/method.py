@@ -28,7 +28,7 @@ from .stationary import Measure, lay_out, lead_in_by_noise, outputs, refine
 from .structure import Structure, structure_of, turning_points
 from .tails import ReachableEnd, UnreachedEnd, require_reached_ends
 from .terms import DRIFT
-from .verification import require_agreement, require_no_missed_waiting, verify
+from .verification import require_agreement, require_no_missed_waiting, require_single_moves, verify
 
 _REACHES = (36.0, 120.0, 400.0)  # In s, which is e-folds of the state.
 _SPACINGS = (0.25, 0.125, 0.04)
@@ -300,6 +300,8 @@ def _solve_from(
         for mode, structure in zip(coarse, structures, strict=True):
             require_no_missed_waiting(mode, structure)
         return solve_finite_horizon(coarse, structures, request)
+    for mode in coarse:
+        require_single_moves(mode, request.asked)
     try:
         return _solve_stationary(coarse, structures, request)
     except Unresolved as unresolved:

@@ -74,13 +74,6 @@ class GridValues(ValueFunction):
         return Outcome(payoff, targets, targets[None], np.zeros((1, len(x))))
 
 
-def _bias(action: Action) -> float:
-    """Against it, in a tie. If a move and a switch may come in either order, the switch is first."""
-    if action.to is None or action.direction:
-        return 0.0
-    return _CLEAR_GAIN * (1 if action.only_switches else 4)
-
-
 class ModeScheme:
     """One mode's part of the scheme: its chain, its controls and its choices."""
 
@@ -89,7 +82,6 @@ class ModeScheme:
         self.chain = Chain(problem, points, refinement)
         self.choices = np.full(len(points.x), WAIT)
         self.policy = Policy(*np.empty((2, 0, len(points.x))))
-        self._biases = np.array([*map(_bias, problem.actions), 0.0])
         self.set_date()
 
     def set_date(self) -> None:
@@ -121,8 +113,6 @@ class ModeScheme:
             pushed, pushes = self._best_pushes(values, rate, source)
         found = chain.solve(self.terms, rate, source, pushes)
         self._set_choices(found, best, pushed)
-        if problem.successors:  # The bias is only for the choice, and must not pass on.
-            found += self._biases[self.choices] * np.abs(found)
         return found
 
     def march(self, values: Floats, steps: int) -> Floats:
@@ -172,7 +162,7 @@ class ModeScheme:
     def _worth(self, action: Action, x: Floats) -> Floats:
         if action.to is not None:
             worth = self.problem.worth(action, x)
-            return worth - _bias(action) * np.abs(worth)
+            return worth - _CLEAR_GAIN * np.abs(worth)
         if action not in self._final_payoffs:
             self._final_payoffs[action] = self.problem.worth(action, x)
         return self._final_payoffs[action]

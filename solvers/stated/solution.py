@@ -20,7 +20,7 @@ from .actions import Action, Outcome, climb_to_targets
 from .boundaries import FreeBoundary, Threshold
 from .collocation import Collocation
 from .controls import Policy
-from .coordinate import Space
+from .coordinate import Points, Space
 from .mesh import BASIS, DEGREE, NODES
 from .problem import System
 from .results import NO_SOLUTION, UNCLEAR, Unresolved
@@ -82,7 +82,7 @@ class MeshValues(ValueFunction):
             [np.zeros(DEGREE + 1)] * (not self.pieces) + [each.values for each in self.pieces]
         )
         super().__init__(solution.system, solution.space, vector)
-        self.parts = solution.parts
+        self.parts, self._grid = solution.parts, solution.grid
 
     def region_at(self, mode: int, s: Floats) -> np.ndarray:
         """The index of the region that each place lies in."""
@@ -206,6 +206,10 @@ class MeshValues(ValueFunction):
             & (limits <= self.system.interval[1])
             & np.isfinite(limits)
         ]
+        # A target may also lie where another action follows.
+        grid, regions = self._grid, self.region_at(mode, self._grid.s)
+        is_other = [isinstance(each, Action) and each is not action for each in self._parts[mode]]
+        limits = np.concatenate([limits, grid.x[np.array(is_other)[regions]]])
         targets = self.space.at(np.concatenate([*places, []])).x
         if len(limits):
             targets, values = np.append(targets, limits), [*values, self.at(mode, limits, taken)]
@@ -308,6 +312,7 @@ class Solution:
     """`is_fixed` if it follows a given policy, so that nothing is chosen."""
 
     linear: LinearSystem  # That was solved last.
+    grid: Points  # The coarse grid's inner nodes.
     asked: Floats  # The places that Skiba points must be told from.
     parts = 1  # Into which each panel of a jump's quadrature is cut.
     skiba_width = math.inf  # In s: how uncertain they may be at most.

@@ -16,7 +16,7 @@ from .bounds import Bounds
 from .coarse import CoarseSolution
 from .collocation import Collocation
 from .control_checks import check_best_control
-from .coordinate import Space
+from .coordinate import Points, Space
 from .estimates import Estimator
 from .mesh import NO_LENGTH, Mesh, extend_edges, first_edges, refine_edges, with_edges_at
 from .problem import SIDES
@@ -114,6 +114,7 @@ def _on_meshes(
             parts[k] = _piece(mode, structure, k, span, wanted, has_switches and not is_fixed)
         regions.append(Regions(parts, list(structure.cuts)))
     solution = Solution(system, space, regions, is_fixed)
+    solution.grid = Points(*(each[coarse[0].inner] for each in coarse[0].points))
     solution.asked, kinds = request.asked, {each.kind for each in request.quantities.values()}
     if system.is_coupled or kinds & {"skiba", "implied"}:
         solution.skiba_width = 0.0

@@ -20,6 +20,7 @@ from .waiting import gain_at_nodes
 _UNCLEAR = -2
 _MANY_REGIONS = 24  # More, out to the end of the grid, are taken to go on for ever.
 _MAX_SWITCHES = 6
+_TIE = 1e-8  # Relative.
 _JUMP_WIDTH = 1e-3  # Of a cell. A control that takes less to cross its range jumps.
 
 
@@ -70,6 +71,7 @@ def _labels(coarse: CoarseSolution) -> np.ndarray:
     is_tied = ~(coarse.values - chain.payoff > least * np.abs(coarse.values))
     # Waiting may tie with an action, and so may a push that could as well come after it.
     labels[~is_stop & is_tied] = _UNCLEAR
+    _put_switches_first(coarse, labels)
     x = coarse.points.x
     for action in problem.pushes:
         paid = action.payoff((x[1:] + x[:-1]) / 2) * np.diff(x)
@@ -90,6 +92,23 @@ def _labels(coarse: CoarseSolution) -> np.ndarray:
         if isinstance(end, Absorbing) and (choice == WAIT or not problem.actions[choice].direction):
             labels[-side] = _UNCLEAR
     return labels
+
+
+def _put_switches_first(coarse: CoarseSolution, labels: np.ndarray) -> None:
+    """A move and then a switch of mode may be worth the same as the two in the other order."""
+    problem, x = coarse.problem, coarse.points.x
+    moves = [k for k, each in enumerate(problem.actions) if each.has_target or each.move]
+    nodes = np.flatnonzero(np.isin(labels, moves)) if moves else ()
+    for index, switch in enumerate(problem.actions if len(nodes) else ()):
+        if switch.only_switches and switch.side is None and switch.to is not None:
+            values, noise = coarse.values[nodes], _TIE * np.abs(coarse.values[nodes])
+            is_tied = problem.worth(switch, x[nodes]) > values - noise
+            labels[nodes[is_tied]] = index
+            # Far out, the cost of going there and back is lost in rounding.
+            for back in problem.system.problems[switch.to].stops:
+                if back.only_switches and back.to == problem.index:
+                    paid = switch.outcome(x[nodes]).payoff + back.outcome(x[nodes]).payoff
+                    labels[nodes[paid > -10 * noise]] = _UNCLEAR
 
 
 def _between_nodes(

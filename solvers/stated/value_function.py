@@ -157,7 +157,8 @@ class ValueFunction:
     def trace_after(self, action: Action, x: Floats, taken: Taken = ()) -> Floats:
         """Of `after`."""
         found = np.zeros((5, len(x)))
-        if taken.count(action) >= (1 if action.has_target else _MAX_IN_A_ROW):
+        count = sum(each.name == action.name for each in taken)
+        if count >= (1 if action.has_target else _MAX_IN_A_ROW):
             found[CONSTANT] = -np.inf
             return found
         outcome = self.outcome(action, x, taken)

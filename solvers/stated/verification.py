@@ -31,8 +31,10 @@ from .value_function import CONSTANT
 from .waiting import fine_step, gain_from_waiting, slopes_of
 
 _ZOOM = np.linspace(-1, 1, 17)
+_SPAN = np.linspace(0, 1, 129)
 _ROUNDING = 1e-11  # Of a value, in a comparison with another.
 _SHORT = 1e-3  # In s.
+_BESIDE = 1e-4  # In s.
 _ROUGH_CURVATURE = 1e-3  # Of a polynomial that only has to get the value right.
 _MAX_SPEED_RATIO = 100.0  # Over the speed under the coarse policy.
 _AGREEMENT = 0.1  # Between the two methods, as a share of the value nearby.
@@ -75,17 +77,8 @@ def _require_no_gain_from_acting(bounds: Bounds, own: PieceBounds) -> None:
         np.abs(values) + abs(values[len(values) // 2])
     )
     for action in problem.stops:
-        gain = problem.worth(action, checks.x) - values - slack
-        places = checks.s[gain > 0]
-        if len(peaks := _peaks_near_zero(gain, piece)):
-            places = np.concatenate(
-                [
-                    places,
-                    (checks.s[peaks, None] + np.diff(checks.s)[peaks, None] * 1.5 * _ZOOM).ravel(),
-                ]
-            )
+        places = _suspects(problem.worth(action, checks.x) - values - slack, own)
         if len(places):
-            places = np.clip(places, checks.s[0], checks.s[-1])
             x, sample = piece.space.at(places).x, own.sample(places)
             trace = bounds.function.trace_after(action, x)
             gain = (
@@ -95,12 +88,24 @@ def _require_no_gain_from_acting(bounds: Bounds, own: PieceBounds) -> None:
             if (gain > 0).any():
                 raise Unresolved(UNCLEAR, near=places[[np.nanargmax(gain)]])
     for action in problem.pushes:
-        paid = spread(action.payoff(checks.x), checks.x) * checks.stretch
-        gain = paid + action.direction * own.slopes[1] - 1e-9 * np.abs(paid)
-        if len(places := np.flatnonzero(gain > 0)):
-            gain = gain[places] - 4 * own.slope_errors(own.sample(checks.s[places]))[0][1]
+        places = _suspects(_gain_from_pushing(action, checks, own.slopes[1]), own)
+        if len(places):
+            sample = own.sample(places)
+            gain = _gain_from_pushing(action, piece.space.at(places), sample.derivatives[1])
+            if not (gain > 0).any():
+                continue
+            # A push gains again and again, so one that is in doubt would count in full.
+            is_strict = np.abs(places[:, None] - piece.targets).min(axis=1) < 2
+            for end in piece.ends.values():
+                is_strict &= np.abs(places - end.place) > 0.1 * piece.mesh.widths[sample.element]
+            gain -= np.where(is_strict, 0.02, 4) * own.slope_errors(sample)[0][1]
             if (gain > 0).any():
-                raise Unresolved(UNCLEAR, near=checks.s[places[[gain.argmax()]]])
+                raise Unresolved(UNCLEAR, near=places[[gain.argmax()]])
+
+
+def _gain_from_pushing(action: Action, points: Points, slope: Floats) -> Floats:
+    paid = spread(action.payoff(points.x), points.x) * points.stretch
+    return paid + action.direction * slope - 1e-9 * np.abs(paid)
 
 
 def _require_gain_from_waiting(own: PieceBounds) -> None:
@@ -113,13 +118,16 @@ def _require_gain_from_waiting(own: PieceBounds) -> None:
             raise Unresolved(UNCLEAR, near=checks.s[:1])
 
 
-def _peaks_near_zero(gain: Floats, piece: Collocation) -> np.ndarray:
-    """Checks beside which the gain may be positive, though it is not at any check."""
+def _suspects(gain: Floats, own: PieceBounds) -> Floats:
+    """The checks with a gain, and places around those beside which there may be one."""
+    kept = np.flatnonzero(np.diff(own.checks.s, prepend=-np.inf) > 0)
+    s, gain = own.checks.s[kept], gain[kept]
     left, here, right = gain[:-2], gain[1:-1], gain[2:]
-    is_peak = (here >= left) & (here >= right) & (2 * here > np.minimum(left, right)) & (here <= 0)
-    for side in piece.ends:
-        is_peak[slice(-3, None) if side else slice(3)] = False
-    return np.flatnonzero(is_peak)[:8] + 1
+    is_peak = (here >= left) & (here >= right) & (2 * here > np.minimum(left, right))
+    peaks = np.flatnonzero(is_peak)
+    peaks = peaks[np.argsort(-here[peaks])[:8]]
+    around = s[peaks, None] + (s[peaks + 2] - s[peaks])[:, None] * _SPAN
+    return np.concatenate([s[gain > 0], around.ravel()])
 
 
 def _require_no_gain_at_ends(bounds: Bounds, own: PieceBounds) -> None:
@@ -181,6 +189,13 @@ def _require_no_better_choice(
     gain = gain_at(points, steps[nodes], doubt)
     if (gain > 0).any():
         raise Unresolved(UNCLEAR, near=points.s[gain > 0][[0, -1]])
+    if action.only_switches and action.to is not None:
+        # The gain jumps where the other mode's curvature does, and may be positive just there.
+        s = np.add.outer(function.cuts[action.to], [-_BESIDE, _BESIDE]).ravel()
+        if len(s := s[(low + _BESIDE / 2 < s) & (s < high - _BESIDE / 2)]):
+            near = space.at(s)
+            if (better := gain_at(near, _BESIDE / 3, bounds.of_trace(trace(near.x))) > 0).any():
+                raise Unresolved(UNCLEAR, near=s[better])
     _require_no_peak(space, points.s, gain, lambda near, k: gain_at(near, 2e-4, doubt[k]))
     for side, end in enumerate((low, high)):
         if space.is_closed[side] and abs(end - space.extent()[side]) < 1e-6:
@@ -210,6 +225,26 @@ def _require_no_peak(
             place, reach = near.s[1 + np.lexsort((-lowest, found[1:-1]))[-1]], reach / 8
             if (found > 0).any():
                 raise Unresolved(UNCLEAR, near=near.s[[found.argmax()]])
+
+
+def require_single_moves(coarse: CoarseSolution, asked: Floats) -> None:
+    """With a convex cost, several small moves at once may beat one, which no trace follows."""
+    problem, s, x = coarse.problem, coarse.points.s, coarse.points.x
+    nodes = np.minimum(s.searchsorted(asked), len(s) - 1)
+    nodes = np.concatenate([nodes, np.maximum(nodes - 1, 0)])
+    if coarse.jumps:
+        nodes = np.arange(len(s))[coarse.inner]
+    for index, action in enumerate(problem.actions):
+        if action.has_target and action.to == problem.index and not action.is_uniform:
+            own = nodes[coarse.choices[nodes] == index]
+            if len(own) and action.side is None:
+                landed = x.searchsorted(problem.values.outcome(action, x[own]).x)
+                is_again = coarse.choices[np.minimum(landed, len(x) - 1)] == index
+                if (is_again & (np.abs(landed - own) > 1)).any():
+                    raise Unresolved(
+                        f"it pays to take `{action.name}` several times with no time between, "
+                        "which the method can't follow. Let its cost grow no faster than the move"
+                    )
 
 
 def require_no_missed_waiting(coarse: CoarseSolution, structure: Structure) -> None:
