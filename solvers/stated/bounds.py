@@ -5,6 +5,7 @@ discounted sum of |R|. That sum is one more solve. R is measured between the nod
 the best control found afresh, so it also shows a wrong policy and a function that is too rough.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -252,7 +253,8 @@ class PieceBounds:
         if open_end := piece.open_ends.get(side):
             equations, slopes = piece.equations, self.derivatives.reshape(3, -1)
             self._doubts[side] = open_end.relative_error(
-                equations.terms, piece.policy.u, equations.points, slopes, piece.targets
+                *(equations.terms, piece.policy.u, equations.points, slopes, piece.targets),
+                gain=functools.partial(self.gain_at_end, side),
             )
             self.parts[2 + side, -side] += size * self._doubts[side]
         return own + max(abs(constant + factor * value - slope) - 1e-14 * size, 0)

@@ -146,6 +146,14 @@ class Collocation:
         self._unknown = self._unknown[:0]
         return self.equations.residual(self.values)[:-2]
 
+    def scales(self) -> bool:
+        """Whether the model only repeats itself beyond both ends, at another scale."""
+        points, u = self.space.at(self.mesh.places(NODES)), self.policy.u.copy()
+        for side, end in self.open_ends.items():
+            u[:, -side] = end.control(points.s, u, self.targets)
+        terms = self.problem.terms(points.x, u)
+        return all(end.scales(terms, u, points.s, self.targets) for end in self.open_ends.values())
+
     def refresh(self) -> Floats:
         """The residual and the end slopes, once the values elsewhere have changed."""
         if self.is_coupled:
@@ -197,8 +205,10 @@ class Collocation:
             )[0]
         return None
 
-    def change_since(self, before: Floats) -> float:
-        """The largest in any element that holds a target, relative."""
+    def change_since(self, before: Floats, everywhere: bool = False) -> float:
+        """The largest, relative: in any element that holds a target, or in any at all."""
+        if everywhere:
+            return _largest_change(np.arange(len(self.mesh.widths)), self.values, before)
         elements = self.mesh.edges[1:-1].searchsorted(self.targets)
         return _largest_change(elements, self.values, before)
 
@@ -225,7 +235,12 @@ class Collocation:
             for nodes in (held, self._unknown):
                 if len(nodes):
                     policy.u[:, nodes], terms[:, nodes] = old_u[:, nodes], old_terms[:, nodes]
-            if self._damp(old_u, old_terms, policy.u, terms, points):
+            is_changed = self._damp(old_u, old_terms, policy.u, terms, points)
+            for side, end in self.open_ends.items():
+                if end.follows(points.s, self.targets):  # Or it would lag a round behind.
+                    policy.u[:, -side] = end.control(points.s, policy.u, self.targets)
+                    policy.u, is_changed = search.clipped(policy.u), True
+            if is_changed:
                 terms = search.terms(policy.u)
         return terms
 

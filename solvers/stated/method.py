@@ -282,6 +282,8 @@ def _crowded(system: System, space: Space, grid: Floats, structures: list[Struct
             cell = grid[node + 1] - grid[node]
             gap = min((abs(cut - each) for each in others), default=math.inf)
             if actions[k] and actions[k + 1] and problem.may_wait:
+                if system.horizon == math.inf:  # The polish opens a stretch of waiting there.
+                    continue
                 gap = 0.0  # There is most likely a short stretch of waiting between them.
             if _CELLS_IN_A_REGION * cell > gap and cell > _FOCUS_LENGTH:
                 found.append((cut, max(gap, cell) / (2 * _CELLS_IN_A_REGION)))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ class OpenEnd:
     coarse: CoarseSolution
     _last_follows: tuple[tuple[float, int], bool] | None = None
     _may_scale: bool = True
+    _unevenness: float = 0.0  # Of the coefficients further out, relative.
 
     def is_at_limit(self, s: Floats) -> bool:
         """Whether the mesh reaches as far as the coarse grid's limit."""
@@ -51,7 +53,7 @@ class OpenEnd:
         )
         return powers if is_power else None
 
-    def _follows(self, s: Floats, targets: Floats) -> bool:
+    def follows(self, s: Floats, targets: Floats) -> bool:
         """Whether the controls at the end go on from those further in."""
         if self.is_at_limit(s) or self._powers is None:
             return self.is_at_limit(s)
@@ -72,7 +74,7 @@ class OpenEnd:
 
     def control(self, s: Floats, u: Floats, targets: Floats) -> Floats:
         """The controls at this end: extrapolated, or else the coarse policy's."""
-        if self._follows(s, targets):
+        if self.follows(s, targets):
             far, growth = self._policy_growth(s, u, targets)
             return u[:, far] * np.exp(growth * abs(s[-self.side] - s[far]))
         grid, policy = self.coarse.points.s, self.coarse.policy.u
@@ -86,7 +88,7 @@ class OpenEnd:
         )
         is_like = abs(drift - old_drift) <= 0.5 * (abs(old_drift) + discount * stretch)
         is_like &= abs(noise - old_noise) <= 0.2 * abs(old_noise)
-        return is_like and not self._follows(points.s, targets)
+        return is_like and not self.follows(points.s, targets)
 
     def condition(
         self, terms: Floats, u: Floats, points: Points, targets: Floats
@@ -97,13 +99,27 @@ class OpenEnd:
         return per_flow * terms[FLOW, -self.side], factor, per_flow
 
     def relative_error(
-        self, terms: Floats, u: Floats, points: Points, slopes: Floats, targets: Floats
+        self,
+        terms: Floats,
+        u: Floats,
+        points: Points,
+        slopes: Floats,
+        targets: Floats,
+        gain: Callable[[], float],
     ) -> float:
-        """The condition's relative error: all of it, unless it is seen to hold further in."""
+        """The condition's relative error: all of it, unless it is seen to hold further in.
+
+        `gain` gives that of the best controls at the end, over those that are used.
+        """
         s, defects, amplification = points.s, [], 1.0
-        if not (self.is_at_limit(s) or self.scales(terms, u, s, targets)):
+        if not ((scales := self.scales(terms, u, s, targets)) or self.is_at_limit(s)):
             return 1.0
         growth = self._flow_growth(terms, u, s, targets)
+        rising = self._far_field(terms, points, -self.side, growth)[2]
+        if scales and rising > growth and terms[FLOW, -self.side] and not self.coarse.problem.events:
+            # The condition gives the exact value of the policy that goes on as it is.
+            missed = (self._unevenness + 1e-14) * (1 + abs(rising)) / min(rising - growth, 1)
+            return min(4 * (missed + gain() / abs(terms[FLOW, -self.side])), 1.0)
         nodes = self._inside(s, targets, 0.7, 0.85)
         if self._is_exact(terms, points, nodes):
             return _SAME
@@ -128,10 +144,12 @@ class OpenEnd:
         """Whether, under controls that are powers of the state, nothing changes further out."""
         problem = self.coarse.problem
         is_plain = self._may_scale and problem.is_controlled and not problem.actions
-        if not (is_plain and self._follows(s, targets)):
+        is_plain |= self.is_at_limit(s) and not (problem.is_controlled or problem.events)
+        if not (is_plain and problem.followed is None and self.follows(s, targets)):
             return False
         growth = self._flow_growth(terms, u, s, targets)
-        distances = abs(self.coarse.limits[self.side] - s[-self.side]) * _FURTHER
+        reach = self.coarse.points.s[-self.side] - s[-self.side]
+        distances = abs(reach) * _FURTHER
         far = self.coarse.space.at(s[-self.side] + (2 * self.side - 1) * distances)
         controls = u[:, [-self.side]] * np.exp(
             self._policy_growth(s, u, targets)[1][:, None] * distances
@@ -140,8 +158,8 @@ class OpenEnd:
         rates = [problem.rate(each, far.x, controls) for each in problem.events]
         rows = np.array([terms[FLOW] * np.exp(-growth * distances), *motion_of(terms, far), *rates])
         low, high = problem.control_limits(far.x)
-        is_same = np.abs(rows - rows[:, :1]) <= 1e2 * _SAME * np.abs(rows[:, :1])
-        self._may_scale = bool(is_same.all())
+        self._unevenness = (np.abs(rows - rows[:, :1]) / (np.abs(rows[:, :1]) + 1e-300)).max()
+        self._may_scale = bool(self._unevenness <= 1e2 * _SAME)
         return bool(self._may_scale and (low <= controls).all() and (controls <= high).all())
 
     def _is_exact(self, terms: Floats, points: Points, nodes: list[int]) -> bool:
@@ -172,7 +190,7 @@ class OpenEnd:
         problem = self.coarse.problem
         if not problem.is_controlled and (not problem.jumps or self.is_at_limit(s)):
             return _growth(terms[FLOW], s, *((-1 - DEGREE, -1) if self.side else (DEGREE, 0)))
-        if problem.is_controlled and self._follows(s, targets):
+        if problem.is_controlled and self.follows(s, targets):
             inward = np.array([1.0, 0.0])
             last = self.coarse.space.at(s[-self.side] - (2 * self.side - 1) * inward)
             growth = self._policy_growth(s, u, targets)[1]

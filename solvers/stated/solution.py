@@ -365,7 +365,12 @@ class Solution:
             # A boundary's step leaves the controls and the other modes behind.
             left = max([0.0, *(abs(each.step) * each.contraction for each in free)])
             is_converged &= is_linear or left < 0.03 * tol or stalled > _MAX_POLICY_STEPS // 2
-            if moved < small and (is_converged or stalled > _MAX_POLICY_STEPS):
+            # Controls that are unsettled further off would pass for errors of the mesh.
+            is_early = system.is_controlled and stalled < _MAX_POLICY_STEPS // 2 and any(
+                piece.change_since(old, everywhere=True) > 30 * small
+                for piece, old in zip(pieces, before, strict=True)
+            )
+            if moved < small and not is_early and (is_converged or stalled > _MAX_POLICY_STEPS):
                 if not free:  # Moving a boundary does this already.
                     self._correct(function, [piece.refresh()[:-2] for piece in pieces])
                 elif max(piece.rounding for piece in pieces) > 1e-4:

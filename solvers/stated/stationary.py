@@ -36,6 +36,7 @@ _FEW_ELEMENTS = 60
 _MAX_POLICY_FAILURES = 3
 _MAX_VISCOSITY_STEPS = 16
 _MAX_REGIONS = 12  # Of more, only those that a result depends on are solved, where that is known.
+_SHORT = 2.0  # In s.
 _NEAR = 4.0  # In s, from the states asked for.
 
 Measure = Callable[[Bounds, Request], Results]
@@ -111,7 +112,8 @@ def _on_meshes(
     for mode, structure, own in zip(coarse, structures, spans, strict=True):
         parts: list[Region] = list(structure.actions)
         for k, span in own.items():
-            parts[k] = _piece(mode, structure, k, span, wanted, has_switches and not is_fixed)
+            piece = functools.partial(_piece, mode, structure, k, wanted, has_switches and not is_fixed)
+            parts[k] = _short_piece(mode, span, wanted, piece) or piece(span)
         regions.append(Regions(parts, list(structure.cuts)))
     solution = Solution(system, space, regions, is_fixed)
     solution.grid = Points(*(each[coarse[0].inner] for each in coarse[0].points))
@@ -205,13 +207,29 @@ def _spans(
     return found
 
 
+def _short_piece(
+    coarse: CoarseSolution,
+    span: list[float],
+    wanted: Floats,
+    piece: Callable[[list[float]], Collocation],
+) -> Collocation | None:
+    """If a model is the same at every scale, the conditions at the ends are exact anywhere."""
+    problem = coarse.problem
+    if not problem.is_controlled or problem.actions or problem.events or any(coarse.space.is_closed):
+        return None
+    if coarse.is_retry:  # A long mesh is more forgiving of a poor first policy.
+        return None
+    short = piece([max(span[0], wanted.min() - _SHORT), min(span[1], wanted.max() + _SHORT)])
+    return short if short.scales() else None
+
+
 def _piece(
     coarse: CoarseSolution,
     structure: Structure,
     k: int,
-    span: list[float],
     wanted: Floats,
     has_switches: bool,
+    span: list[float],
 ) -> Collocation:
     ends: dict[int, Threshold | Barrier | Outflow] = {}
     for side in range(2):
@@ -341,8 +359,8 @@ def _solve_with_edges_at_kinks(solution: Solution, tol: float) -> bool:
 
 
 def halved(edges: Floats) -> Floats:
-    """With each element cut in two."""
-    return np.union1d(edges, (edges[1:] + edges[:-1]) / 2)
+    """With each element cut in two, at the very places that `refine_edges` would choose."""
+    return np.union1d(edges, edges[:-1] + np.diff(edges) / 2)
 
 
 def _finer(piece: Collocation, shares: Floats, ends: Floats) -> Floats:
