@@ -219,6 +219,8 @@ class OpenEnd:
         slow, fast = 2 * discount / total, total / (2 * diffusion)
         rising, falling = (slow, -fast) if outward > 0 else (fast, -slow)
         decay = rising - growth
+        if decay <= 0 and terms[FLOW, node] < 0 and self.coarse.problem.is_controlled:
+            decay = 1e-3 * rising  # This policy loses without end, which the next one should see.
         return 1 / diffusion / (decay if decay > 0 else rising or 1.0), falling, rising
 
 
