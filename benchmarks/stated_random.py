@@ -142,7 +142,9 @@ def _shared_parts(rng: Generator, kinds: Sequence[str], chart: Chart, r: float) 
             move=Control(0 if chart.k else -inf, inf),
         )
     if "push" in kinds:
-        for name, way in zip(("up", "down"), ("up", "down")[:: -1 if chart.k < 0 else 1], strict=True):
+        for name, way in zip(
+            ("up", "down"), ("up", "down")[:: -1 if chart.k < 0 else 1], strict=True
+        ):
             price = between(rng, 0.3, 10)
             parts[name] = Singular(way, lambda x, price=price: -price / np.abs(chart.slope(x)))
     if "claim" in kinds:

@@ -252,6 +252,11 @@ class _ModeEquations:
                     side, claim.payoffs.get(side, 0), (self.state,), **{self.state: at}
                 )
                 yield f"{self.value(letter, at=at).tex} = {paid.tex}"
+        if self.has_horizon:
+            date, given = formula(self.model.horizon), claim.terminal
+            given = given.get(self.mode) if isinstance(given, Mapping) else given
+            paid = self.term("terminal", given or 0, (self.state,), **{DATE: date})
+            yield f"{own.tex.removesuffix(f'{DATE})')}{date.tex}) = {paid.tex}"
 
 
 def _arguments(function: Callable[..., Any], offered: Sequence[str]) -> Sequence[str]:

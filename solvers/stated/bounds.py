@@ -243,7 +243,7 @@ class PieceBounds:
             return missed + np.abs(self.derivatives[:, -side, -side]).sum() * end.step**2
         if kind == 1:
             return missed
-        if isinstance(end, Outflow) or len(piece.mesh.widths) == 1:
+        if isinstance(end, Outflow) or piece.is_point:
             return own
         if end:
             constant = end.condition(piece.problem, end.place)[1]

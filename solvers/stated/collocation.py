@@ -17,7 +17,17 @@ from .coarse import CoarseSolution
 from .controls import ControlSearch, Policy
 from .coordinate import Points
 from .markov_chain import end_conditions
-from .mesh import DEGREE, FIRST, INNER_NODES, NODES, BandedMatrix, Equations, Mesh, in_local_units
+from .mesh import (
+    DEGREE,
+    FIRST,
+    INNER_NODES,
+    NO_LENGTH,
+    NODES,
+    BandedMatrix,
+    Equations,
+    Mesh,
+    in_local_units,
+)
 from .open_end import OpenEnd
 from .results import Unresolved
 from .terms import DISCOUNT, DRIFT, VOLATILITY
@@ -101,6 +111,11 @@ class Collocation:
         }
 
     @property
+    def is_point(self) -> bool:
+        """Whether it stands for a single state, at which a barrier meets an end."""
+        return bool(self.mesh.edges[-1] - self.mesh.edges[0] < 2 * NO_LENGTH)
+
+    @property
     def is_cut_short(self) -> bool:
         """Whether it reaches as far as the coarse grid lets it."""
         return any(end.is_at_limit(self.mesh.edges) for end in self.open_ends.values())
@@ -109,6 +124,13 @@ class Collocation:
     def unknowns(self) -> slice:
         """Its own, among all."""
         return slice(self.offset, self.offset + self.mesh.size)
+
+    def share_of_limits(self, shares: Floats) -> float:
+        """The larger of the two ends' `shares` of the error, among those that can't move out."""
+        edges = self.mesh.edges
+        return max(
+            [0.0, *(shares[k] for k, end in self.open_ends.items() if end.is_at_limit(edges))]
+        )
 
     def set_mesh(self, mesh: Mesh) -> None:
         """Take a mesh that has an edge at each boundary."""

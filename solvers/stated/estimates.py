@@ -94,7 +94,7 @@ class Estimator:
                 [value.max(), *(abs(piece.values[-side]) for side in piece.ends)]
             )
             error[own] += sample.bound + 1e-13 * sample.largest + 1e-11 * value
-            if len(piece.mesh.widths) == 1:  # It stands for a single state.
+            if piece.is_point:
                 error[own] += 10 * piece.mesh.widths[0] * value
             scale[own] = np.maximum(scale[own], 1e-4 * slope + 1e-9 * curvature + floor)
             around[own] = largest_near(bounds.checks.s, bounds.slopes[0], s)
@@ -220,9 +220,7 @@ class Estimator:
         x, stretch = float(points.x[0]), float(points.stretch[0])
         # The error that would be just what is allowed.
         aim = tol * max(abs(x) / stretch, 1e-5) * boundary.stiffness
-        elsewhere = (
-            self._from_elsewhere(piece, boundary, side, aim) if piece.is_coupled else 0.0
-        )
+        elsewhere = self._from_elsewhere(piece, boundary, side, aim) if piece.is_coupled else 0.0
         error = (carried + own + noise + elsewhere + boundary.mismatch_error) / boundary.stiffness
         error += abs(boundary.step) * (1e-3 + abs(boundary.step) / mesh.widths[element])
         if piece.problem.is_controlled or piece.is_coupled:

@@ -164,7 +164,9 @@ class Follower:
             problem.followed = functools.partial(self.policy.controls, solved.index)
         problem.ends = [
             None if not is_closed else Reflecting() if isinstance(end, Reflecting) else end
-            for end, is_closed in zip(solved.ends, self.policy.solution.space.is_closed, strict=True)
+            for end, is_closed in zip(
+                solved.ends, self.policy.solution.space.is_closed, strict=True
+            )
         ]
         problem.events = [self._event(solved, each) for each in solved.events]
         problem.actions = [self._action(solved, each) for each in solved.actions]

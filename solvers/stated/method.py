@@ -71,11 +71,14 @@ def solve(stated: Any, x: Any, tol: float | None, outputs: Collection[str]) -> d
             for name, each in quantities.items()
             if each.kind != "constant"
         }
+        is_implied = any(each.kind in implied.KINDS for each in quantities.values())
         while True:
             ends = [
                 side
                 for side in range(2)
-                if system.interval[side] in states and _is_known(system, space, side)
+                if system.interval[side] in states
+                and _is_known(system, space, side)
+                and not (is_implied and space.is_closed[side])
             ]
             for side in ends:
                 is_inside &= states != system.interval[side]

@@ -352,7 +352,9 @@ class Solution:
                 piece.is_improved and piece.change_since(old) < small
                 for piece, old in zip(pieces, before, strict=True)
             )
-            moved = max([0.0, *(each.move_boundaries(self._returns(each)) for each in pieces if free)])
+            moved = max(
+                [0.0, *(each.move_boundaries(self._returns(each)) for each in pieces if free)]
+            )
             if not self.is_fixed:
                 moved = max(moved, self._move_crossings(function))
             if (
@@ -366,9 +368,13 @@ class Solution:
             left = max([0.0, *(abs(each.step) * each.contraction for each in free)])
             is_converged &= is_linear or left < 0.03 * tol or stalled > _MAX_POLICY_STEPS // 2
             # Controls that are unsettled further off would pass for errors of the mesh.
-            is_early = system.is_controlled and stalled < _MAX_POLICY_STEPS // 2 and any(
-                piece.change_since(old, everywhere=True) > 30 * small
-                for piece, old in zip(pieces, before, strict=True)
+            is_early = (
+                system.is_controlled
+                and stalled < _MAX_POLICY_STEPS // 2
+                and any(
+                    piece.change_since(old, everywhere=True) > 30 * small
+                    for piece, old in zip(pieces, before, strict=True)
+                )
             )
             if moved < small and not is_early and (is_converged or stalled > _MAX_POLICY_STEPS):
                 if not free:  # Moving a boundary does this already.

@@ -55,7 +55,9 @@ def lay_out(
         return solution
     solution.solve(1e-3)
     function = solution.function()
-    opened = [_with_waiting_at_kinks(*each, function) for each in zip(coarse, structures, strict=True)]
+    opened = [
+        _with_waiting_at_kinks(*each, function) for each in zip(coarse, structures, strict=True)
+    ]
     if opened == structures:
         return solution
     return _on_meshes(coarse, opened, request, has_switches, is_fixed)
@@ -112,7 +114,9 @@ def _on_meshes(
     for mode, structure, own in zip(coarse, structures, spans, strict=True):
         parts: list[Region] = list(structure.actions)
         for k, span in own.items():
-            piece = functools.partial(_piece, mode, structure, k, wanted, has_switches and not is_fixed)
+            piece = functools.partial(
+                _piece, mode, structure, k, wanted, has_switches and not is_fixed
+            )
             parts[k] = _short_piece(mode, span, wanted, piece) or piece(span)
         regions.append(Regions(parts, list(structure.cuts)))
     solution = Solution(system, space, regions, is_fixed)
@@ -215,7 +219,12 @@ def _short_piece(
 ) -> Collocation | None:
     """If a model is the same at every scale, the conditions at the ends are exact anywhere."""
     problem = coarse.problem
-    if not problem.is_controlled or problem.actions or problem.events or any(coarse.space.is_closed):
+    if (
+        not problem.is_controlled
+        or problem.actions
+        or problem.events
+        or any(coarse.space.is_closed)
+    ):
         return None
     if coarse.is_retry:  # A long mesh is more forgiving of a poor first policy.
         return None
@@ -306,28 +315,20 @@ def refine(
         if number == 2:  # No mesh would make up for a wrong formula.
             check_best_control(pieces[0].coarse, request.asked)
         last, excess = excess, results.excess(request.tol)
-        if has_laws and excess > last / 3 and solution.parts < _MAX_PARTS:
+        indicators, is_slow = bounds.indicators(), excess > last / 3
+        at_limit = max(each.share_of_limits(indicators[each][1]) for each in pieces)
+        if has_laws and is_slow and at_limit < 1 and solution.parts < _MAX_PARTS:
             solution.parts *= 2  # What a finer mesh did not mend may be the quadrature's.
             continue
-        indicators = bounds.indicators()
         finer = {piece: _finer(piece, *indicators[piece]) for piece in pieces}
         count, old = (
             sum(map(len, each)) for each in (finer.values(), (p.mesh.edges for p in pieces))
         )
         is_exhausted = count == old or count > (_MAX_DENSE_ELEMENTS if has_laws else _MAX_ELEMENTS)
-        at_limit = max(
-            [0.0]
-            + [
-                indicators[piece][1][side]
-                for piece in pieces
-                for side, end in piece.open_ends.items()
-                if end.is_at_limit(piece.mesh.edges)
-            ]
-        )
         total = sum(shares.sum() for shares, _ in indicators.values())
-        is_stuck = at_limit > (0.2 if is_exhausted else 1 + 100 * total)
+        is_stuck = at_limit > (0.2 if is_exhausted else 1 + total * (1 if is_slow else 100))
         if is_stuck and results.shortfall(request.tol):
-            if was_stuck:
+            if was_stuck or (has_laws and is_slow):
                 raise Unresolved(TOO_FAR, needs_wider=True)
             # An end's error is estimated from the elements before it, and includes theirs.
             finer = {p: np.union1d(finer[p], halved(p.mesh.edges)) for p in pieces}

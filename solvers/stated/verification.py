@@ -18,7 +18,6 @@ from .actions import Action
 from .boundaries import Threshold
 from .bounds import Bounds, PieceBounds
 from .coarse import CoarseSolution
-from .collocation import Collocation
 from .controls import ControlSearch
 from .coordinate import Points, Space, motion_of
 from .grid import MAX_NODES_WITH_LAWS
@@ -87,7 +86,7 @@ def _require_no_gain_from_acting(bounds: Bounds, own: PieceBounds) -> None:
             gain -= np.interp(places, checks.s, slack) + _ROUNDING * np.abs(trace[CONSTANT])
             if (gain > 0).any():
                 raise Unresolved(UNCLEAR, near=places[[np.nanargmax(gain)]])
-    for action in problem.pushes:
+    for action in () if piece.is_point else problem.pushes:
         places = _suspects(_gain_from_pushing(action, checks, own.slopes[1]), own)
         if len(places):
             sample = own.sample(places)
