@@ -19,10 +19,12 @@ from sweep import Action, Control, Event, Mode, Model, Singular, State
 
 Function = Callable[..., Any]
 _REACH = 12.0  # In z.
+_FLOOR = -1.5  # In z, where there is an end.
 KINDS = (
     *("stop", "steer", "bounded", "risk", "switch", "regimes"),
     *("jump", "shock", "reset", "push", "hazard", "kink", "claim"),
 )
+SETTINGS = ("absorbing", "reflecting", "quiet", "noiseless", "undiscounted")
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,7 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
     def running() -> dict[str, Function]:
         trend, pull = 0.1 * rng.normal(), rng.choice([0, between(rng, 0.02, 1)])
         sigma, swing, bumps = between(rng, 0.08, 1), rng.uniform(-0.4, 0.4), _bumps(rng, 1.0)
+        sigma *= 0.0 if "noiseless" in kinds else 0.05 if "quiet" in kinds else 1.0
         loss, centre = between(rng, 0.1, 2), 0.5 * rng.normal()
         corner, bend = rng.normal(), between(rng, 0.2, 3) * ("kink" in kinds)
 
@@ -92,12 +95,13 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
 
         def flow(x: Any, u: Any, w: Any) -> Any:
             own = bumps(z(x)) - loss * (z(x) - centre) ** 2 - bend * np.abs(z(x) - corner)
+            own -= 4 * ("undiscounted" in kinds)
             return own - effort * u**2 - gamble * (w - 1) ** 2
 
         volatility = of(lambda x, u, w: chart.slope(x) * noise(x, w))
         if "w" not in controls:
             volatility = lambda x: chart.slope(x) * noise(x, 1.0)  # noqa: E731
-        return {"drift": of(drift), "volatility": volatility, "flow": of(flow)}
+        return {"drift": of(drift), "volatility": volatility if sigma else 0, "flow": of(flow)}
 
     count = 2 if {"switch", "regimes"} & set(kinds) else 1
     modes: list[dict[str, Any]] = [running() for _ in range(count)]
@@ -112,13 +116,22 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
             if isinstance(part, Action | Singular):
                 outputs |= chart.edges(f"{name}_in{k}", part, k)
     return Model(
-        x=State(0 if chart.k else -inf, inf),
-        discount=r,
+        x=_state(rng, kinds, chart, r),
+        discount=0 if "undiscounted" in kinds else r,
         modes={k: Mode(**parts) for k, parts in enumerate(modes)},
         outputs=outputs,
         **controls,
         **shared,
     )
+
+
+def _state(rng: Generator, kinds: Sequence[str], chart: Chart, r: float) -> State:
+    low = 0 if chart.k else -inf
+    if not {"absorbing", "reflecting"} & set(kinds):
+        return State(low, inf)
+    end = sweep.Absorbing(rng.normal() / r) if "absorbing" in kinds else sweep.Reflecting()
+    place = float(chart.x(_FLOOR))
+    return State(low, place, right=end) if chart.k < 0 else State(place, inf, left=end)
 
 
 def _shared_parts(rng: Generator, kinds: Sequence[str], chart: Chart, r: float) -> dict[str, Any]:
@@ -142,9 +155,8 @@ def _shared_parts(rng: Generator, kinds: Sequence[str], chart: Chart, r: float) 
             move=Control(0 if chart.k else -inf, inf),
         )
     if "push" in kinds:
-        for name, way in zip(
-            ("up", "down"), ("up", "down")[:: -1 if chart.k < 0 else 1], strict=True
-        ):
+        ways = ("down", "up") if chart.k < 0 else ("up", "down")
+        for name, way in zip(("up", "down"), ways, strict=True):
             price = between(rng, 0.3, 10)
             parts[name] = Singular(way, lambda x, price=price: -price / np.abs(chart.slope(x)))
     if "claim" in kinds:
@@ -154,10 +166,18 @@ def _shared_parts(rng: Generator, kinds: Sequence[str], chart: Chart, r: float) 
 
 
 def draw(seed: int) -> tuple[list[str], Chart, np.ndarray]:
-    """One to three kinds of part, the second chart, and the states in z."""
+    """One to three kinds of part and perhaps a setting; the second chart; and the states in z."""
     rng = np.random.default_rng([seed, 1])
     kinds = rng.choice(KINDS, rng.integers(1, 4), replace=False).tolist()
-    return kinds, Chart(rng.choice([-1, 1]) * between(rng, 0.3, 1.5)), 1.2 * rng.normal(size=3)
+    chart, z = Chart(rng.choice([-1, 1]) * between(rng, 0.3, 1.5)), 1.2 * rng.normal(size=3)
+    if rng.random() < 0.5:
+        return kinds, chart, z
+    setting = str(rng.choice(SETTINGS))
+    if setting == "undiscounted":
+        kinds = [*{"stop": None} | dict.fromkeys(kinds)]
+    if setting == "noiseless":  # Its control would then do nothing.
+        kinds = [each for each in kinds if each != "risk"]
+    return [*kinds, setting], chart, _FLOOR + np.abs(z - _FLOOR)
 
 
 def solved(seed: int, kinds: Sequence[str], chart: Chart, z: np.ndarray) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class PieceBounds:
         self.piece, mesh = piece, piece.mesh
         piece.problem = piece.problem.given(function)
         self.derivatives = mesh.derivatives(piece.values)
-        self.checks = checks = piece.space.at(mesh.places(CHECKS))
+        self.checks = checks = piece.points(mesh, CHECKS)
         self.slopes = in_local_units(self.derivatives @ _TO_CHECKS, checks)
         self.policy = Policy(*np.empty((2, 0, len(checks.s))))
         # By element and node: the residual, and the errors of the slope and curvature it brings.

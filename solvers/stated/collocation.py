@@ -33,6 +33,8 @@ from .results import Unresolved
 from .terms import DISCOUNT, DRIFT, VOLATILITY
 from .value_function import ValueFunction
 
+AT_A_KINK = 1e-10  # In s.
+
 _LONGEST_SMOOTH_MOVE = 0.1  # Of a boundary's element. After a longer one, V is no guide to u.
 _MAX_SPEED_UP = 4.0
 _MAX_SLOWING = 0.7  # The share of a drift that a damped change may take away.
@@ -127,10 +129,8 @@ class Collocation:
 
     def share_of_limits(self, shares: Floats) -> float:
         """The larger of the two ends' `shares` of the error, among those that can't move out."""
-        edges = self.mesh.edges
-        return max(
-            [0.0, *(shares[k] for k, end in self.open_ends.items() if end.is_at_limit(edges))]
-        )
+        held = [side for side, end in self.open_ends.items() if end.is_at_limit(self.mesh.edges)]
+        return float(shares[held].max(initial=0))
 
     def set_mesh(self, mesh: Mesh) -> None:
         """Take a mesh that has an edge at each boundary."""
@@ -158,10 +158,30 @@ class Collocation:
             guess = self.coarse.policy.moved(grid, places[is_new])
             self.policy.u[:, is_new], self.policy.step[:, is_new] = guess.u, guess.step
 
+    def points(self, mesh: Mesh, within: Floats) -> Points:
+        """Element by element. A function may jump at a kink, so each side keeps clear of it."""
+        s = mesh.places(within)
+        for kink in self.kinks:
+            near = np.flatnonzero(np.abs(s - kink) < AT_A_KINK)
+            s[near] = kink + np.where(near % len(within), -10, 10) * AT_A_KINK
+        return self.space.at(s.clip(*mesh.edges[[0, -1]]) if self.kinks else s)
+
+    def _moved(self, places: dict[int, float]) -> Mesh:
+        """With boundaries in these places. An edge at a kink stays, unless one comes near."""
+        edges, anchors = self.mesh.edges, {}
+        for kink in self.kinks:
+            edge = int(np.abs(edges - kink).argmin())
+            is_clear = all(
+                abs(kink - edges[k]) > 2 * abs(new - edges[k]) for k, new in places.items()
+            )
+            if is_clear and abs(edges[edge] - kink) < AT_A_KINK:
+                anchors[edge] = float(edges[edge])
+        return self.mesh.moved(anchors | places)
+
     def discretise(self, function: ValueFunction) -> Floats:
         """Improve the controls, set up the equations under them, and return their residual."""
         self.problem = self.problem.given(function)
-        points = self.space.at(self.mesh.places(NODES))
+        points = self.points(self.mesh, NODES)
         self.equations = self._equations(self.mesh, points, self._improved_terms(points))
         self.matrix = BandedMatrix(self.equations, self.values)
         self.is_improved = not self.problem.is_controlled or len(self._unknown) < len(points.s)
@@ -267,7 +287,7 @@ class Collocation:
         return terms
 
     def pin_slopes(self, slopes: Floats, points: Points) -> None:
-        """At a best barrier they are known, and its place depends on the controls that they give."""
+        """They are known at a best barrier, whose place depends on the controls that they give."""
         for side, end in self.best_barriers.items():
             slopes[1:, -side] = end.slopes(points)
 
@@ -376,7 +396,7 @@ class Collocation:
         if longest > _LONGEST_SMOOTH_MOVE:
             self._unknown = np.arange(mesh.unknowns.size)
         self.values = values
-        self.set_mesh(mesh.moved(places))
+        self.set_mesh(self._moved(places))
         return longest
 
     def _is_held(self, boundary: FreeBoundary, mismatch: float) -> bool:
@@ -397,8 +417,8 @@ class Collocation:
         # Inward, where the model is sure to be defined, unless a kink is in the way.
         is_blocked = 0 < boundary.outward * (place - boundary.kink) < 2 * size
         places[edge] += boundary.outward * (size if is_blocked else -size)
-        delta, moved = boundary.outward * (places[edge] - place), mesh.moved(places)
-        points, u, old = self.space.at(moved.places(NODES)), self.policy.u, trial.equations.points
+        delta, moved = boundary.outward * (places[edge] - place), self._moved(places)
+        points, u, old = self.points(moved, NODES), self.policy.u, trial.equations.points
         if not all(limit.is_constant for pair in problem.limits for limit in pair):
             low, high = problem.control_limits(old.x)
             least, most = problem.control_limits(points.x)

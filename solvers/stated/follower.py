@@ -21,7 +21,6 @@ from .collocation import Collocation
 from .controls import ControlSearch
 from .estimates import Estimator
 from .events import Event
-from .kinks import AROUND_A_JUMP
 from .mesh import in_local_units
 from .problem import Problem, System
 from .results import Request
@@ -162,11 +161,10 @@ class Follower:
         problem.limits, problem.best_control, problem.has_controlled_noise = [], None, False
         if solved.is_controlled:
             problem.followed = functools.partial(self.policy.controls, solved.index)
+        closed = self.policy.solution.space.is_closed
         problem.ends = [
             None if not is_closed else Reflecting() if isinstance(end, Reflecting) else end
-            for end, is_closed in zip(
-                solved.ends, self.policy.solution.space.is_closed, strict=True
-            )
+            for end, is_closed in zip(solved.ends, closed, strict=True)
         ]
         problem.events = [self._event(solved, each) for each in solved.events]
         problem.actions = [self._action(solved, each) for each in solved.actions]
@@ -329,9 +327,7 @@ class Follower:
         found = [] if self.payments.jump is None else [self.payments.jump]
         for piece in self.policy.solution.regions[mode].parts:
             if isinstance(piece, Collocation) and piece.problem.is_controlled:
-                jumps = [each.place for each in piece.switches]
-                found += [each for each in piece.mesh.edges[1:-1].tolist() if each not in jumps]
-                found += [each + way * AROUND_A_JUMP for each in jumps for way in (-1, 1)]
+                found += piece.mesh.edges[1:-1].tolist()
         return found
 
     def coarse(self) -> list[CoarseSolution]:

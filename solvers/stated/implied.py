@@ -73,15 +73,8 @@ class Implications:
         return Estimate(*np.hstack([np.array(np.broadcast_arrays(*one)) for one in each]))
 
     def _share_below(self, place: float) -> Payments:
-        _, (level,), (stretch,), _ = self._policy.solution.space.at(np.array([place]))
-        margin = 3 * _LEAST_SHIFT * stretch
-
-        def is_below(x: Floats) -> Any:
-            """An edge at the level comes twice, and counts as below for the element on its left."""
-            follows_lower = np.append(False, x[:-1] < level - margin)
-            return (x < level - margin) | ((x <= level + margin) & follows_lower)
-
-        return Payments("cdf", _of_state(is_below, self._system.state), jump=place)
+        (level,) = self._policy.solution.space.at(np.array([place])).x
+        return Payments("cdf", _of_state(lambda x: x <= level, self._system.state), jump=place)
 
     def _claim(self, name: str, claim: Claim, mode: int) -> Estimate:
         problems = self._system.problems
@@ -222,6 +215,7 @@ class Implications:
         solution = lay_out(follower.coarse(), follower.structures, request, is_fixed=True)
         for piece in solution.pieces:
             if places := follower.kinks(piece.problem.index):
+                piece.kinks = places
                 piece.remesh(with_edges_at(piece.mesh.edges, np.array(places), []))
         results, bounds = refine(solution, request)
         found = results.estimates["value"]

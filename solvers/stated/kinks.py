@@ -5,7 +5,7 @@ import numpy as np
 from sweep.contract.kernels import EPSILON, Floats
 
 from .bounds import PieceBounds
-from .collocation import Collocation
+from .collocation import AT_A_KINK, Collocation
 from .mesh import CHECKS
 from .solution import Solution
 
@@ -13,7 +13,6 @@ _SAMPLES = np.linspace(0, 1, 33)
 _ORDER = 4  # Of the differences that show a kink.
 _STANDS_OUT = 30.0  # Over the other differences in its span.
 _EXACT = 1e-11  # In s.
-AROUND_A_JUMP = 1e-8
 _MAX_ELEMENTS = 12  # That are searched in one round.
 
 
@@ -29,7 +28,7 @@ def of_other_modes(solution: Solution, piece: Collocation) -> Floats:
 
 
 def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
-    """In these elements: each kink of the model's functions, and both sides of each jump."""
+    """In these elements: where the model's functions have a kink or a jump."""
     elements = elements[:_MAX_ELEMENTS]
     low, high = piece.mesh.edges[elements], piece.mesh.edges[elements + 1]
     u = piece.policy.moved(piece.equations.points.s, (low + high) / 2).u
@@ -48,18 +47,10 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
         is_rough = scores[row, each] > 1
         is_last = is_rough & ((high - low < _EXACT) | (largest < 1e-10) & (not is_first))
         low, high = s[each, start], s[each, start + _ORDER]
-        for place, bend in zip((low + high)[is_last] / 2, largest[is_last], strict=True):
-            found += [place - AROUND_A_JUMP, place + AROUND_A_JUMP] if bend > 1e-4 else [place]
+        found += ((low + high)[is_last] / 2).tolist()
         goes_on, is_first = is_rough & ~is_last, False
         low, high, u = low[goes_on], high[goes_on], u[:, goes_on]
-    return found
-
-
-def are_off_edges(piece: Collocation) -> bool:
-    """Whether any of the kinks that have been found lies inside an element."""
-    edges = piece.mesh.edges
-    inside = [each for each in piece.kinks if edges[0] < each < edges[-1]]
-    return any(np.abs(edges - each).min() > AROUND_A_JUMP / 2 for each in inside)
+    return [each for each in found if all(abs(each - old) > AT_A_KINK for old in piece.kinks)]
 
 
 def _functions(piece: Collocation, s: Floats, u: Floats) -> Floats:

@@ -116,15 +116,11 @@ class OpenEnd:
             return 1.0
         growth = self._flow_growth(terms, u, s, targets)
         rising = self._far_field(terms, points, -self.side, growth)[2]
-        if (
-            scales
-            and rising > growth
-            and terms[FLOW, -self.side]
-            and not self.coarse.problem.events
-        ):
+        flow = abs(terms[FLOW, -self.side])
+        if scales and rising > growth and flow and not self.coarse.problem.events:
             # The condition gives the exact value of the policy that goes on as it is.
             missed = (self._unevenness + 1e-14) * (1 + abs(rising)) / min(rising - growth, 1)
-            return min(4 * (missed + gain() / abs(terms[FLOW, -self.side])), 1.0)
+            return min(4 * (missed + gain() / flow), 1.0)
         nodes = self._inside(s, targets, 0.7, 0.85)
         if self._is_exact(terms, points, nodes):
             return _SAME

@@ -10,11 +10,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 from numpy.polynomial import legendre
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import splu
 
-from sweep.contract.kernels import Floats
+from sweep.contract.kernels import IN, OUT_2D, Floats, kernel
 
 from .actions import Action, Outcome, climb_to_targets
 from .boundaries import FreeBoundary, Threshold
@@ -108,7 +109,8 @@ class MeshValues(ValueFunction):
     def _trace_inside(self, mode: int, x: Floats, taken: Taken) -> Floats:
         s = self.space.locate(x)
         regions = self.region_at(mode, s)
-        if (first := regions.min()) == (last := regions.max()):
+        first, last = (regions[0],) * 2 if len(x) == 1 else (regions.min(), regions.max())
+        if first == last:
             return self.trace_in(mode, first, x, s, taken)
         found = np.empty((5, len(x)))
         for region in range(first, last + 1):
@@ -176,11 +178,9 @@ class MeshValues(ValueFunction):
 
     def _on_mesh(self, piece: Collocation, s: Floats) -> Floats:
         """Past an open end, V is taken to go on growing as it does in the last element."""
-        (mesh, offset), found = self._meshes[piece], np.zeros((5, len(s)))
-        element = mesh.edges[1:-1].searchsorted(s)
-        found[START], found[WEIGHT] = offset + DEGREE * element, 1.0
-        found[WITHIN] = (s - mesh.edges[element]) / mesh.widths[element]
-        for side in piece.open_ends:
+        (mesh, offset), found = self._meshes[piece], np.empty((5, len(s)))
+        is_outside = _locate(mesh.edges, offset, np.ascontiguousarray(s), found)
+        for side in piece.open_ends if is_outside else ():
             distance = (2 * side - 1) * (s - mesh.edges[-side])
             if len(past := np.flatnonzero(distance > 1e-12)):
                 last = offset + side * (mesh.size - 1)
@@ -243,6 +243,22 @@ class MeshValues(ValueFunction):
     def _is_pushed_from(self, mode: int, side: int) -> bool:
         part = self._parts[mode][-side]
         return isinstance(part, Action) and part.direction == 1 - 2 * side
+
+
+@kernel(IN, int64, IN, OUT_2D)
+def _locate(edges: Floats, offset: int, s: Floats, trace: Floats) -> bool:
+    """Fills in the trace of places on a mesh. Returns whether any lies outside it."""
+    is_outside = False
+    for i in range(len(s)):
+        low, high = 0, len(edges) - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if edges[middle] < s[i] else (low, middle)
+        trace[CONSTANT, i], trace[WEIGHT, i], trace[BEYOND, i] = 0.0, 1.0, 0.0
+        trace[START, i] = offset + DEGREE * low
+        trace[WITHIN, i] = (s[i] - edges[low]) / (edges[high] - edges[low])
+        is_outside |= not edges[0] <= s[i] <= edges[-1]
+    return is_outside
 
 
 def assemble(
@@ -352,9 +368,8 @@ class Solution:
                 piece.is_improved and piece.change_since(old) < small
                 for piece, old in zip(pieces, before, strict=True)
             )
-            moved = max(
-                [0.0, *(each.move_boundaries(self._returns(each)) for each in pieces if free)]
-            )
+            moves = [each.move_boundaries(self._returns(each)) for each in pieces if free]
+            moved = max(moves, default=0.0)
             if not self.is_fixed:
                 moved = max(moved, self._move_crossings(function))
             if (

@@ -31,7 +31,6 @@ _MAX_ROUNDS = 40
 _MAX_ELEMENTS = 1500
 _MAX_DENSE_ELEMENTS = 150  # With random jumps, every node depends on every other.
 _MAX_PARTS = 4
-_MAX_ALIGNMENTS = 3
 _FEW_ELEMENTS = 60
 _MAX_POLICY_FAILURES = 3
 _MAX_VISCOSITY_STEPS = 16
@@ -55,9 +54,7 @@ def lay_out(
         return solution
     solution.solve(1e-3)
     function = solution.function()
-    opened = [
-        _with_waiting_at_kinks(*each, function) for each in zip(coarse, structures, strict=True)
-    ]
+    opened = list(map(functools.partial(_with_waiting_at_kinks, function), coarse, structures))
     if opened == structures:
         return solution
     return _on_meshes(coarse, opened, request, has_switches, is_fixed)
@@ -70,7 +67,7 @@ def _meetings(coarse: CoarseSolution, structure: Structure) -> list[int]:
 
 
 def _with_waiting_at_kinks(
-    coarse: CoarseSolution, structure: Structure, function: MeshValues
+    function: MeshValues, coarse: CoarseSolution, structure: Structure
 ) -> Structure:
     """Where two actions meet at a kink, noise makes it pay to wait, if too briefly for a grid."""
     mode, problem = coarse.problem.index, coarse.problem.given(function)
@@ -100,7 +97,8 @@ def _on_meshes(
     is_fixed: bool,
 ) -> Solution:
     system, space = coarse[0].problem.system, coarse[0].space
-    if has_switches and not is_fixed:
+    has_switches &= not is_fixed
+    if has_switches:
         structures = [with_skiba_points(*each) for each in zip(coarse, structures, strict=True)]
     wanted = _wanted(coarse, structures, request.asked)
     spans = [_spans(*each, wanted, request) for each in zip(coarse, structures, strict=True)]
@@ -114,9 +112,7 @@ def _on_meshes(
     for mode, structure, own in zip(coarse, structures, spans, strict=True):
         parts: list[Region] = list(structure.actions)
         for k, span in own.items():
-            piece = functools.partial(
-                _piece, mode, structure, k, wanted, has_switches and not is_fixed
-            )
+            piece = functools.partial(_piece, mode, structure, k, wanted, has_switches)
             parts[k] = _short_piece(mode, span, wanted, piece) or piece(span)
         regions.append(Regions(parts, list(structure.cuts)))
     solution = Solution(system, space, regions, is_fixed)
@@ -219,14 +215,10 @@ def _short_piece(
 ) -> Collocation | None:
     """If a model is the same at every scale, the conditions at the ends are exact anywhere."""
     problem = coarse.problem
-    if (
-        not problem.is_controlled
-        or problem.actions
-        or problem.events
-        or any(coarse.space.is_closed)
-    ):
+    if problem.actions or problem.events or any(coarse.space.is_closed):
         return None
-    if coarse.is_retry:  # A long mesh is more forgiving of a poor first policy.
+    # A long mesh is more forgiving of a poor first policy.
+    if coarse.is_retry or not problem.is_controlled:
         return None
     short = piece([max(span[0], wanted.min() - _SHORT), min(span[1], wanted.max() + _SHORT)])
     return short if short.scales() else None
@@ -303,7 +295,7 @@ def refine(
         for piece in pieces:
             piece.remesh(_aligned(solution, piece, piece.mesh.edges))
     for number in range(1, rounds + 1):
-        failures += not _solve_with_edges_at_kinks(solution, request.tol)
+        failures += not solution.solve(request.tol)
         if failures > _MAX_POLICY_FAILURES:
             # Events feed back the value past the end of a mesh, which is only extrapolated.
             is_short = any(each.is_cut_short for each in pieces) and solution.system.is_coupled
@@ -345,18 +337,6 @@ def refine(
                 piece.adopt(*own.better_policy())
             piece.remesh(_aligned(solution, piece, finer[piece], at_limits))
     return results, bounds
-
-
-def _solve_with_edges_at_kinks(solution: Solution, tol: float) -> bool:
-    """A threshold that moves takes the edges along, so they are put back."""
-    for _ in range(_MAX_ALIGNMENTS):
-        is_converged = solution.solve(tol)
-        moved = [each for each in solution.pieces if kinks.are_off_edges(each)]
-        if not moved:
-            return is_converged
-        for piece in moved:
-            piece.remesh(_aligned(solution, piece, piece.mesh.edges))
-    return solution.solve(tol)
 
 
 def halved(edges: Floats) -> Floats:

@@ -180,7 +180,11 @@ def _plain_arguments(code: CodeType, defaults: int, offered: tuple[str, ...]) ->
 
 def spread(result: Any, x: Floats) -> Floats:
     """A term's result as one number for each x."""
-    return np.ascontiguousarray(result) if np.ndim(result) else np.full(len(x), result)
+    if type(result) is np.ndarray and result.ndim:
+        return np.ascontiguousarray(result)
+    found = np.empty(len(x))
+    found[:] = result
+    return found
 
 
 def read_only(array: Floats) -> Floats:

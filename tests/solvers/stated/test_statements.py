@@ -276,9 +276,12 @@ def test_a_terminal_payoff_needs_a_horizon():
 LEARNING = {"state": (0, 1), "drift": 0, "volatility": lambda x, u: np.sqrt(u) * x * (1 - x)}
 
 
-def test_a_control_that_rests_the_state_for_good_is_refused():
-    with pytest.raises(Invalid, match="State that choice as `stopping`"):
-        solved(**LEARNING, control=(0, 1), flow=lambda x, u: (1 - u) / 2 + u * x, discount=1, x=0.5)
+def test_a_control_may_rest_the_state_for_good():
+    terms = {"control": (0, 1), "flow": lambda x, u: (1 - u) / 2 + u * x, "discount": 1}
+    found = solved(**LEARNING, **terms, x=[0.3, 0.5])
+    # It learns above 1/3, where V = x + (1 - x)² / (8 x).
+    assert found["value"] == pytest.approx([0.5, 0.5625], rel=1e-6)
+    assert found["control"].tolist() == [0, 1]
 
 
 def test_noise_that_must_be_bought_is_found_though_none_is_cheapest():
