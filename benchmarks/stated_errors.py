@@ -9,6 +9,7 @@ import numpy as np
 import stated_held_out
 import stated_kinds
 import stated_known as known
+import stated_random as random_models
 from measuring import report
 
 FIRST_SEED = 30_000
@@ -21,13 +22,33 @@ def stated_shipped(folder: Path) -> None:
 
 
 def stated_parts(folder: Path) -> None:
-    """19 models that show the other kinds of part, at 20 random points each"""
+    """22 models that show the other kinds of part, at 20 random points each"""
     tally(stated_kinds.FAMILIES, 20)
 
 
 def stated_others(folder: Path) -> None:
     """ten models that were stated after the solver was tuned, at 20 random points each"""
     tally(stated_held_out.FAMILIES, 20)
+
+
+def stated_random(folder: Path) -> None:
+    """500 models put together at random, each solved in two coordinates"""
+    solved, ratios = 0, {}
+    for seed in range(FIRST_SEED, FIRST_SEED + 500):
+        (kinds, chart, z), found = random_models.draw(seed), []
+        for each in (random_models.Chart(0), chart):
+            try:
+                with _time_limit():
+                    found.append(random_models.solved(seed, kinds, each, z))
+            except Exception as error:
+                print(f"    seed {seed}, {'+'.join(kinds)}: {type(error).__name__}: {error}")
+        solved += len(found)
+        if len(found) == 2:
+            ratios[seed], _ = random_models.disagreement(*found)
+    report("solved, percent", solved / 10)
+    report("agree within their errors, percent", 100 * np.mean(np.array([*ratios.values()]) <= 1))
+    worst = max(ratios, key=ratios.__getitem__)
+    report(f"worst difference over the errors (seed {worst})", ratios[worst], "<=", 3)
 
 
 def tally(families: Sequence[known.Family], count: int) -> None:
@@ -94,4 +115,4 @@ def _row(found: dict[int, known.Miss]) -> str:
     )
 
 
-BENCHMARKS = stated_shipped, stated_parts, stated_others
+BENCHMARKS = stated_shipped, stated_parts, stated_others, stated_random

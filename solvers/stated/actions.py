@@ -11,10 +11,12 @@ from sweep.contract import Invalid
 from sweep.contract.kernels import Floats
 
 from .controls import Controlled, ControlSearch, Policy
-from .coordinate import Points
+from .coordinate import Points, Space
+from .events import gauss
 from .terms import FLOW, Term, read_only, spread
 
 _ROUNDS = 80
+_MAX_CELLS_CUT = 20_000
 
 
 class Outcome(NamedTuple):
@@ -42,6 +44,7 @@ class Action(Controlled):
     limits: list[tuple[Term, Term]] = field(default_factory=list)
     control_names: list[str] = field(default_factory=list)
     interacts: list[bool] = field(default_factory=list)
+    part: object = None  # What the user stated, which several modes may share.
     has_target: bool = False  # Whether its one choice is the new state.
     # For an action that follows a solved policy: the outcome under that policy.
     followed: Callable[[Floats], Outcome] | None = None
@@ -91,6 +94,40 @@ class Action(Controlled):
     def require_finite(self, x: float, u: Floats | Sequence[float] | None = None) -> None:
         """Raise `Misstated` if its payoff is not finite here."""
         self.payoff.require_finite(x, *(self.some_control(np.array([x]))[:, 0] if u is None else u))
+
+
+class PushPayoff:
+    """What a singular control pays between two states, when its price depends on the state."""
+
+    def __init__(self, action: Action, space: Space, edges: Floats) -> None:
+        """The `edges`, in s, are cut further wherever the price has a kink or a jump."""
+        self._price, self._space = action.payoff, space
+        low, high = edges[:-1], edges[1:]
+        while 0 < len(low) < _MAX_CELLS_CUT:
+            middle = (low + high) / 2
+            parts = self._integral(low, middle), self._integral(middle, high)
+            missed = np.abs(self._integral(low, high) - sum(parts))
+            is_cut = (missed > 1e-12 * np.abs(parts).sum(axis=0)) & (high - low > 1e-12)
+            low, middle, high = low[is_cut], middle[is_cut], high[is_cut]
+            edges = np.union1d(edges, middle)
+            low, high = np.append(low, middle), np.append(middle, high)
+        self._edges, self._cells = edges, self._integral(edges[:-1], edges[1:])
+
+    def between(self, s: Floats, end: float) -> Floats:
+        """The integral of the price from each of the places to the `end`."""
+        places = np.append(s, end)
+        nodes = np.minimum(self._edges.searchsorted(places), len(self._cells))
+        # Summed outward from the end, as cells far off may be larger by many decades.
+        before, after = np.split(self._cells, nodes[-1:])
+        totals = np.concatenate([-np.cumsum(before[::-1])[::-1], [0.0], np.cumsum(after)])
+        found = totals[nodes] - self._integral(places, self._edges[nodes])
+        return found[-1] - found[:-1]
+
+    def _integral(self, low: Floats, high: Floats) -> Floats:
+        nodes, weights = gauss(10)
+        path = self._space.at((low[:, None] + (high - low)[:, None] * nodes).ravel())
+        paid = spread(self._price(path.x), path.x) * path.stretch
+        return (high - low) * (paid.reshape(-1, len(nodes)) @ weights)
 
 
 class _WithContinuation(Controlled):

@@ -27,7 +27,8 @@ from .mesh import (
     in_local_units,
     interpolation,
 )
-from .solution import MeshValues, Solution
+from .mesh_values import MeshValues
+from .solution import Solution
 from .terms import DISCOUNT, FLOW
 from .value_function import BEYOND
 

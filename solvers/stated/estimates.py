@@ -20,13 +20,12 @@ from .control_checks import control_estimate
 from .mesh import DEGREE, in_local_units
 from .results import Estimate, Request, Results, Unresolved, largest_near, threshold_estimate
 from .skiba import SkibaPoint
-from .structure import cut_for, turning_points
+from .structure import NEAR, cut_for, turning_points
 from .terms import DRIFT, VOLATILITY, spread
 from .value_function import BEYOND, CONSTANT, WEIGHT
 from .waiting import THINNEST
 
 _MIN_SHARE = 1e-30  # Of the largest value asked for or at a threshold. Less counts as zero.
-_NEAR = 4.0  # In s, from the states asked for.
 _SEARCH_ROUNDING = 4e-9  # In s: how well the top of a polynomial is found from its values.
 _STEP = 1e-4  # In s, for differences.
 
@@ -75,7 +74,7 @@ class Estimator:
         """
         asked, s = self._request.asked, piece.equations.points.s
         places, _ = turning_points(s, piece.equations.terms[DRIFT])
-        places = places[(asked.min() - _NEAR < places) & (places < asked.max() + _NEAR)]
+        places = places[(asked.min() - NEAR < places) & (places < asked.max() + NEAR)]
         places = places[piece.coarse.is_nearly_noiseless(places)]
         return np.clip((places[:8, None] + [-1e-9, 1e-9]).ravel(), s[0], s[-1])
 
@@ -84,7 +83,7 @@ class Estimator:
         trace, tol = self._function.trace(mode, x), self._request.tol
         result = self._function.evaluate(trace)
         size = np.abs(result)
-        error = 8 * EPSILON * np.abs(trace[CONSTANT])
+        error = (1e-11 if self._solution.push_payoffs else 8 * EPSILON) * np.abs(trace[CONSTANT])
         scale, around = np.maximum(size, self._request.least_scale), np.abs(trace[CONSTANT])
         for piece, own, s in self._function.landings(trace):
             bounds = self._bounds.pieces[piece]
@@ -339,7 +338,7 @@ class Estimator:
         regions = [k for k, part in enumerate(parts) if part is action]
         if (side := action.side) is not None:
             x = np.array([problem.interval[side]])
-            is_pushed = getattr(parts[-side], "direction", 0) == 1 - 2 * side
+            is_pushed = self._function.is_pushed_from(mode, side)
             best = problem.actions_at(side)[self._function.best_at_end(mode, side, x)[1][0]]
             is_reached = problem.only_jumps_reach[side] or isinstance(problem.ends[side], Absorbing)
             is_taken = regions or (is_reached and best is action and not is_pushed)

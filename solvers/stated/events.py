@@ -31,7 +31,8 @@ class Landings(NamedTuple):
 
 
 @functools.cache
-def _gauss(order: int) -> tuple[Floats, Floats]:
+def gauss(order: int) -> tuple[Floats, Floats]:
+    """The nodes and weights of Gauss's rule between 0 and 1."""
     nodes, weights = legendre.leggauss(order)
     return (nodes + 1) / 2, weights / 2
 
@@ -54,7 +55,7 @@ class JumpLaw:
 
     def rule(self, starts: Floats, ends: Floats, order: int) -> tuple[Floats, Floats]:
         """Gauss's nodes and chances, with a row for each panel."""
-        nodes, weights = _gauss(order)
+        nodes, weights = gauss(order)
         widths = (ends - starts)[:, None]
         y = starts[:, None] + widths * nodes
         return y, np.nan_to_num(self._law.pdf(y), posinf=0.0) * widths * weights

@@ -25,11 +25,12 @@ from .collocation import Collocation
 from .estimates import Estimator
 from .first_passage import chance_within
 from .follower import FollowedPolicy, Follower, Payments
+from .layout import lay_out
 from .mesh import Mesh, with_edges_at
 from .results import Estimate, Infinite, Request, Results
 from .scheme import WAIT
 from .solution import Solution
-from .stationary import lay_out, refine
+from .stationary import refine
 from .terms import DISCOUNT
 
 KINDS = ("claim", "probability", "expected_time", "frequency", "mean", "variance", "cdf")

@@ -111,7 +111,7 @@ class Problem(Controlled):
     def _action(self, model: Model, name: str, part: statement.Action) -> Action:
         system = self.system
         payoff = system.term(name, part.payoff, (system.state, *part.choices))
-        action = Action(name, payoff, self._destination(model, name, part))
+        action = Action(name, payoff, self._destination(model, name, part), part=part)
         action.control_names = list(part.choices)
         action.limits = [system.limits_of(*each) for each in part.choices.items()]
         action.has_target = isinstance(part.move, statement.Control)

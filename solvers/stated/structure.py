@@ -1,6 +1,5 @@
 """The structure of a solution on a grid: its regions, and where its controls jump."""
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,8 @@ from .scheme import WAIT
 from .terms import DRIFT, VOLATILITY
 from .waiting import gain_at_nodes
 
+NEAR = 4.0  # In s, from the states asked for: where another steady state could be better.
+
 _UNCLEAR = -2
 _MANY_REGIONS = 24  # More, out to the end of the grid, are taken to go on for ever.
 _MAX_SWITCHES = 6
@@ -31,6 +32,10 @@ class Structure(NamedTuple):
     cuts: list[float]  # In s.
     errors: list[float]  # Of the cuts, as far as the grid's spacing goes.
     nodes: list[int]  # The last node to the left of each cut.
+
+    def copy(self) -> "Structure":
+        """With lists of its own."""
+        return Structure(list(self.actions), list(self.cuts), list(self.errors), list(self.nodes))
 
 
 def structure_of(coarse: CoarseSolution) -> Structure:
@@ -187,7 +192,7 @@ def with_skiba_points(coarse: CoarseSolution, structure: Structure) -> Structure
         return structure
     drift, volatility = coarse.terms[DRIFT], coarse.terms[VOLATILITY]
     moving = np.flatnonzero(drift[coarse.inner]) + coarse.inner.start
-    found = Structure(*map(copy.copy, structure))  # type: ignore[arg-type]
+    found = structure.copy()
     for k in np.flatnonzero((drift[moving[:-1]] < 0) & (drift[moving[1:]] > 0))[:_MAX_SWITCHES]:
         left, right = moving[k : k + 2].tolist()
         near = slice(left - 1, right + 2)

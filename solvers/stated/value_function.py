@@ -6,6 +6,7 @@ linear system that couples the modes.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -157,8 +158,7 @@ class ValueFunction:
     def trace_after(self, action: Action, x: Floats, taken: Taken = ()) -> Floats:
         """Of `after`."""
         found = np.zeros((5, len(x)))
-        count = sum(each.name == action.name for each in taken)
-        if count >= (1 if action.has_target else _MAX_IN_A_ROW):
+        if _is_futile(action, taken):
             found[CONSTANT] = -np.inf
             return found
         outcome = self.outcome(action, x, taken)
@@ -262,7 +262,7 @@ class ValueFunction:
             return self._trace_inside(mode, x, taken)
         if not isinstance(end, Reflecting):
             found = self.best_at_end(mode, side, x, taken)[0]
-            if self._is_pushed_from(mode, side) and (at_end := x == place).any():
+            if self.is_pushed_from(mode, side) and (at_end := x == place).any():
                 found[:, at_end] = self._trace_inside(mode, x[at_end], taken)
             return found
         found = self._trace_inside(mode, np.full(len(x), place), taken)
@@ -271,7 +271,7 @@ class ValueFunction:
             found[:, past] = self.best_at_end(mode, side, x[past], taken)[0]
         return found
 
-    def _is_pushed_from(self, mode: int, side: int) -> bool:
+    def is_pushed_from(self, mode: int, side: int) -> bool:
         """Whether a singular control keeps the state from being absorbed at this end."""
         return False
 
@@ -285,6 +285,16 @@ class ValueFunction:
         """The states at which a quadrature should cut its panels. V may jump at an end."""
         ends = np.array(self.system.interval)[list(self.space.is_closed)]
         return ends if len(ends) else None
+
+
+def _is_futile(action: Action, taken: Taken) -> bool:
+    """Whether it would only go round in a circle, after those already taken at this instant."""
+    if action.only_switches:
+        run = itertools.takewhile(lambda each: each.only_switches, reversed(taken))
+        return any(each.to == action.to for each in run)
+    if action.has_target:
+        return any(each.part is action.part for each in taken)
+    return taken.count(action) >= _MAX_IN_A_ROW
 
 
 class _Outside(Misstated):

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sweep.contract.kernels import Floats
-from sweep.stated import Absorbing
+from sweep.stated import Absorbing, Reflecting
 
 from .actions import Action
 from .boundaries import Threshold
@@ -34,6 +34,7 @@ _SPAN = np.linspace(0, 1, 129)
 _ROUNDING = 1e-11  # Of a value, in a comparison with another.
 _SHORT = 1e-3  # In s.
 _BESIDE = 1e-4  # In s.
+_THINNEST_LAYER = 1e-5  # In s: what a grid can find at an end.
 _ROUGH_CURVATURE = 1e-3  # Of a polynomial that only has to get the value right.
 _MAX_SPEED_RATIO = 100.0  # Over the speed under the coarse policy.
 _AGREEMENT = 0.1  # Between the two methods, as a share of the value nearby.
@@ -138,7 +139,8 @@ def _require_no_gain_at_ends(bounds: Bounds, own: PieceBounds) -> None:
         end, x = piece.ends.get(side), np.array([problem.interval[side]])
         if (end or not isinstance(problem.ends[side], Absorbing)) and problem.actions_at(side):
             best = bounds.function.best_at_end(problem.index, side, x)[0]
-            held = bounds.function.trace_in(problem.index, -side, x, np.array([place]))
+            region = side * len(bounds.function.cuts[problem.index])
+            held = bounds.function.trace_in(problem.index, region, x, np.array([place]))
             gain = bounds.function.evaluate(best) - (value := bounds.function.evaluate(held))
             if gain > 4 * (
                 bounds.of_trace(best) + bounds.of_trace(held)
@@ -201,11 +203,30 @@ def _require_no_better_choice(
             near = space.at(np.array([end + (1 - 2 * side) * 3e-5]))
             if gain_at(near, 2e-5, doubt[[-side]]) > 0 and low < near.s < high:
                 raise Unresolved(UNCLEAR, near=near.s)
+            if isinstance(wall := problem.ends[side], Reflecting):
+                _require_no_gain_from_reflection(problem, coarse, near, worth, wall, side)
     if region and isinstance(parts[region - 1], Action):
         # Where two actions meet, V has a convex kink, and any noise makes it pay to wait.
         near = space.at(np.array([low]))
         if _pays_at_kink(problem, coarse, near, lambda x: function.at(problem.index, x)):
             raise Unresolved(UNCLEAR, near=near.s)
+
+
+def _require_no_gain_from_reflection(
+    problem: Problem,
+    coarse: CoarseSolution,
+    near: Points,
+    worth: Callable[[Floats], Floats],
+    wall: Reflecting,
+    side: int,
+) -> None:
+    """If being reflected beats the action, it pays to wait in a layer at that end."""
+    terms = problem.terms(near.x, coarse.policy.moved(coarse.points.s, near.s).u)
+    slopes, rounding = slopes_of(worth, coarse.space, near, 2e-5)
+    loss = -gain_from_waiting(terms, near.stretch, slopes, rounding, 2e-5)[0]
+    turn = (1 - 2 * side) * (slopes[1] - wall.slope * near.stretch) - rounding
+    if turn * motion_of(terms, near).diffusion > _THINNEST_LAYER * np.abs(loss):
+        raise Unresolved(UNCLEAR, near=near.s)
 
 
 def _require_no_peak(

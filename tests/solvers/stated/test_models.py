@@ -17,10 +17,11 @@ from sweep import Action, Claim, Control, Event, Invalid, Mode, Model, Singular,
 
 BENCHMARKS = str(Path(__file__).parents[3] / "benchmarks")
 sys.path.append(BENCHMARKS)
-known, kinds = map(importlib.import_module, ("stated_known", "stated_kinds"))
+MODULES = ("stated_known", "stated_kinds", "stated_held_out", "stated_random")
+known, kinds, others, random_models = map(importlib.import_module, MODULES)
 sys.path.remove(BENCHMARKS)
 
-FAMILIES = (*known.FAMILIES, *kinds.FAMILIES)
+FAMILIES = (*known.FAMILIES, *kinds.FAMILIES, others.reinsurance, others.inventory)
 COSTLY = {known.lake, known.bellman_lake, kinds.put_with_jumps, kinds.entry_for_long}
 
 # Each by two independent methods, to nine digits.
@@ -80,8 +81,77 @@ def test_a_random_point_is_within_tol_and_its_error_is_honest(family):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda each: each.__name__)
 def test_more_random_points_are_too(family):
-    # At seed 2, `merton` grows nearly as fast as it is discounted, and is slow to give up.
-    assert (misses(family, [1] if family in COSTLY else [1, 3, 4]) <= [1, 3]).all()
+    assert (misses(family, [1] if family in COSTLY else [1, 2, 3]) <= [1, 3]).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [(known.merton, 40013), (known.entry_exit, 40060), (known.merton, 40004)],
+    ids=["control", "modes", "halving"],
+)
+def test_growth_may_be_near_the_discount_rate(family, seed):
+    assert (misses(family, [seed]) <= 1).all()
+
+
+# Seeds and parts of random models, by what they show.
+IN_TWO_CHARTS = {
+    "a_push_away_from_waiting": (21, "push reset stop"),
+    "waiting_where_a_push_meets_a_stop": (92, "push stop jump"),
+    "a_push_that_ties_with_a_switch": (15, "steer push switch"),
+    "a_move_that_ties_with_a_switch": (349, "kink switch reset"),
+    "costs_lost_in_rounding_far_out": (19, "regimes switch"),
+    "a_switch_at_the_end_of_a_mesh": (187, "switch"),
+    "a_barrier_with_controlled_noise": (531, "risk bounded push"),
+    "the_same_with_an_absorbing_end": (531, "risk bounded push absorbing"),
+    "a_target_at_a_symmetric_peak": (561, "claim reset"),
+    "a_control_that_crosses_its_range_quickly": (308, "kink regimes bounded"),
+    "switches_at_an_absorbing_end": (2266, "switch bounded absorbing"),
+    "a_layer_at_a_reflecting_end": (2221, "hazard push steer reflecting"),
+}
+
+
+def disagreement(seed, parts=None):
+    drawn, chart, z = random_models.draw(seed)
+    charts = random_models.Chart(0), chart
+    found = [random_models.solved(seed, parts or drawn, each, z) for each in charts]
+    return random_models.disagreement(*found)[0]
+
+
+@pytest.mark.parametrize("name", IN_TWO_CHARTS)
+def test_the_coordinate_in_which_a_model_is_stated_does_not_matter(name):
+    seed, parts = IN_TWO_CHARTS[name]
+    assert disagreement(seed, parts.split()) <= 1
+
+
+@pytest.mark.slow
+def test_nor_does_it_for_models_drawn_at_random():
+    assert max(map(disagreement, range(100, 112))) <= 1
+
+
+@pytest.mark.parametrize("jump", [0, 0.5])
+def test_the_price_of_a_push_may_have_a_kink_or_a_jump(jump):
+    pay = Singular("down", lambda x: 1 - 0.1 * np.maximum(x - 2, 0) - jump * (x > 3))
+    state = State(
+        0,
+        5,
+        drift=0.18,
+        volatility=0.25,
+        left=sweep.Absorbing(),
+        right=sweep.Reflecting(0.7 - jump),
+    )
+    found = solved(Model(x=state, discount=0.06, pay=pay), x=[1.5, 4])
+    assert np.diff(found["value"]) == pytest.approx(2.5 - 0.2 - jump, abs=1e-10)
+
+
+def test_several_moves_at_once_are_not_taken_for_one():
+    reset = Action(lambda x, target: -0.05 - (target - x) ** 2, move=Control())
+    terms = {
+        "discount": 0.04,
+        "flow": lambda x: -20 * x**2,
+        "outputs": {"to": reset.threshold("above")},
+    }
+    with pytest.raises(sweep.NotConverged, match="`reset` several times with no time between"):
+        solved(Model(x=State(volatility=0.1), reset=reset, **terms), x=3)
 
 
 def lake(b=0.65, c=0.5):
