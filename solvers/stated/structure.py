@@ -103,8 +103,9 @@ def _put_switches_first(coarse: CoarseSolution, labels: np.ndarray) -> None:
     """A move and then a switch of mode may be worth the same as the two in the other order."""
     problem, x = coarse.problem, coarse.points.x
     moves = [k for k, each in enumerate(problem.actions) if each.has_target or each.move]
-    nodes = np.flatnonzero(np.isin(labels, moves)) if moves else ()
-    for index, switch in enumerate(problem.actions if len(nodes) else ()):
+    if not (moves and len(nodes := np.flatnonzero(np.isin(labels, moves)))):
+        return
+    for index, switch in enumerate(problem.actions):
         if switch.only_switches and switch.side is None and switch.to is not None:
             values, noise = coarse.values[nodes], _TIE * np.abs(coarse.values[nodes])
             is_tied = problem.worth(switch, x[nodes]) > values - noise

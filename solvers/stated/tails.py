@@ -72,8 +72,8 @@ def _decay_rates(coarse: CoarseSolution, sign: int, rate: float) -> Floats:
     if not (jumps := coarse.jumps):
         return decay_rate(sign * drift, diffusion, rates)
     s, found = coarse.points.s, np.empty(len(jumps.nodes))
-    own = (each[jumps.nodes] for each in (sign * drift, diffusion, rates))
-    _bisect(*own, jumps.rates, sign * jumps.steps, found)
+    drift, diffusion, rates = (each[jumps.nodes] for each in (drift, diffusion, rates))
+    _bisect(sign * drift, diffusion, rates, jumps.rates, sign * jumps.steps, found)
     return np.interp(s, s[jumps.nodes], np.exp(found) * (found > _LEAST))
 
 

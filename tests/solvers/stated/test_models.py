@@ -143,6 +143,7 @@ def test_the_price_of_a_push_may_have_a_kink_or_a_jump(jump):
     assert np.diff(found["value"]) == pytest.approx(2.5 - 0.2 - jump, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_several_moves_at_once_are_not_taken_for_one():
     reset = Action(lambda x, target: -0.05 - (target - x) ** 2, move=Control())
     terms = {
@@ -176,15 +177,15 @@ def test_a_steady_state_that_the_first_grid_misses_is_found():
 
 @pytest.mark.parametrize("kept", [slice(2), slice(2, None)], ids=["small only", "large only"])
 def test_a_wrong_structure_fails_the_check_though_its_residual_is_small(monkeypatch, kept):
-    method, structure = (
-        importlib.import_module(f"sweep.stated.{k}") for k in ("method", "structure")
+    attempts, structure = (
+        importlib.import_module(f"sweep.stated.{k}") for k in ("attempts", "structure")
     )
 
     def with_one_project(coarse):
         actions, *rest = structure.structure_of(coarse)
         return structure.Structure(actions[kept], *(each[kept][:1] for each in rest))
 
-    monkeypatch.setattr(method, "structure_of", with_one_project)
+    monkeypatch.setattr(attempts, "structure_of", with_one_project)
     with pytest.raises(sweep.NotConverged):
         shipped("two_projects")(x=3, outputs=["value"])
 
