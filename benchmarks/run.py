@@ -27,6 +27,8 @@ import isolation
 import location_errors
 import maintenance_speed
 import numpy as np
+import optimize_errors
+import optimize_speed
 import outputs
 import rd_control_errors
 import rd_control_speed
@@ -185,6 +187,8 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *adaptive.BENCHMARKS,
         *design_costs.BENCHMARKS,
         *derivative_errors.BENCHMARKS,
+        *optimize_errors.BENCHMARKS,
+        *optimize_speed.BENCHMARKS,
         *solve_overhead.BENCHMARKS,
         *isolation.BENCHMARKS,
         *records.BENCHMARKS,

@@ -35,6 +35,7 @@ from sweep.spec.source import SPEC_SUFFIXES, Spec, spec_from_call
 from sweep.store.table import read_store_table
 from sweep.worker.context import CallContext, ErrorClassifier
 from sweep.worker.isolation import random_state
+from sweep.worker.results import ResultError
 from sweep.worker.single_calls import SingleCalls
 from sweep.worker.solving import StudySolver
 
@@ -246,17 +247,25 @@ def _solve_spec(given: Any, values: Mapping[str, Any]) -> dict[str, Any]:
         study = _build_study(given, values, description)
         workdirs = stack.enter_context(temporary_workdirs(study.solver.takes_workdir))
         stack.enter_context(_keep_global_generators())
-        context = CallContext(diagnose=functools.partial(_raise_errors, ErrorClassifier()))
+        classify, raised = ErrorClassifier(), dict[str, Exception]()
+
+        def diagnose(error: BaseException) -> Cause:
+            """A layer may step around a trial that raises, so the exception has to wait."""
+            if not isinstance(error, Exception):
+                raise error
+            cause = classify(error)
+            if cause.status is Status.error and not isinstance(error, ProgramFailure | ResultError):
+                raised[cause.message] = error
+            return cause
+
+        context = CallContext(diagnose=diagnose)
         solving = StudySolver(function, replace(study, workdirs=workdirs), context)
         solving.solve(range(1))
-        return _to_outputs(*solving.take_results())
-
-
-def _raise_errors(classify: ErrorClassifier, error: BaseException) -> Cause:
-    """A layer may step around a trial that has no answer. Any other exception is the caller's."""
-    if isinstance(error, Invalid | NotConverged | ProgramFailure):
-        return classify(error)
-    raise error
+        (group,) = solving.take_results()
+    if group.cause is not None and group.status is Status.error:
+        for message in filter(group.cause.message.endswith, raised):
+            raise raised[message]
+    return _to_outputs(group)
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ import numpy as np
 
 from sweep.commands.preparation import input_context
 from sweep.commands.replay import find_solver, restore_batch, restore_study
-from sweep.contract import Status, error_subject
+from sweep.contract import Status, error_name, error_subject
 from sweep.design.design import Array, format_point, to_point_array
 from sweep.design.results import ResultGroup, is_all_nan
 from sweep.design.workdirs import temporary_workdirs
@@ -142,12 +142,12 @@ def _compare_with_store(store: Store, group: ResultGroup) -> Iterator[tuple[int,
         difference = f"now {group.status.name}: {group.cause.message}"
         yield from ((point, difference) for point in points.tolist())
         return
-    # With a layer around them, formulas that were added to a finished store have wider errors.
-    layers = store.record.layers
-    formulas = layers.get("derived_outputs", {}).get("formulas", ()) if len(layers) > 1 else ()
+    # The errors of steps and searches come from rounding, in which machines differ.
+    is_estimated = bool(store.record.layers.keys() & {"derivatives", "optimize"})
+    is_estimated |= len(store.record.layers) > 1
     for row, stored in enumerate(read_outputs(store, points)):
         for name, old in stored.items():
-            if error_subject(name) in formulas:
+            if is_estimated and error_subject(name) in stored:
                 continue
             column = group.columns.get(name)
             new = None if column is None else np.asarray(column.data[row])
@@ -155,7 +155,9 @@ def _compare_with_store(store: Store, group: ResultGroup) -> Iterator[tuple[int,
                 is_all_nan(new) and (old.shape, old.dtype) != (new.shape, new.dtype)
             ):
                 new = np.full_like(old, store.outputs[name].array.fill)
-            if not _arrays_agree(np.atleast_1d(old), np.atleast_1d(new)):
+            error = stored.get(error_name(name)) if is_estimated else None
+            allowed = 0.0 if error is None or error.shape != old.shape else np.nan_to_num(error)
+            if not _arrays_agree(np.atleast_1d(old), np.atleast_1d(new), allowed):
                 values = "" if old.ndim else f": {old} is stored, and it is now {new}"
                 yield int(points[row]), f"{name} differs{values}"
 
@@ -187,7 +189,7 @@ def _results_agree(first: ResultGroup, second: ResultGroup) -> bool:
     )
 
 
-def _arrays_agree(old: Array, new: Array) -> bool:
+def _arrays_agree(old: Array, new: Array, allowed: Array | float = 0.0) -> bool:
     if old.shape != new.shape or not {old.dtype.kind, new.dtype.kind} <= {*"fc"}:
         return bool(np.array_equal(old, new))
-    return bool(np.allclose(old, new, rtol=_RELATIVE_TOLERANCE, atol=0, equal_nan=True))
+    return bool(np.allclose(old, new, rtol=_RELATIVE_TOLERANCE, atol=allowed, equal_nan=True))

@@ -18,6 +18,7 @@ LAYERS = {
     "derived_outputs": "sweep.layers.derived_outputs:DerivedOutputs",
     "derivatives": "sweep.layers.derivatives:Derivatives",
     "locate": "sweep.layers.locate:Locate",
+    "optimize": "sweep.layers.optimize.layer:Optimize",
 }
 
 # A store's record has these keys even without the layer. No other may join them: the digest of

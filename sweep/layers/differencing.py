@@ -87,7 +87,9 @@ class _Fit:
     slope: Array
     curvature: Array
     scatter: Array  # NaN if neither side has all of its values.
-    roughness: Array  # How far the values on each side, without the point's, are from a line.
+    # How far each side's values, without the point's, are from a line: the more, and the less.
+    roughness: Array
+    least_roughness: Array
     floor: Array  # The scatter that rounding and stated errors can explain.
     slope_bound: Array  # What those can do to the slope,
     curvature_bound: Array  # and to the curvature.
@@ -164,6 +166,8 @@ class _Search:
             self._grow(rest & ~self._is_final & (best.spread > 0))
         safety = np.where(self._is_final, _SAFETY_FIRST, _SAFETY)
         slope_error, curvature_error = best.errors(self._noise, safety)
+        if -2 in self._fits:
+            slope_error, curvature_error = self._cover_ripples((slope_error, curvature_error))
         step, known = best.step, np.where(self._has_value & (best.scatter >= 0), 1, np.nan)
         return Estimate(
             known * best.slope / step,
@@ -172,6 +176,24 @@ class _Search:
             known * curvature_error / step / step,
             known * step,
             known * best.side,
+        )
+
+    def _cover_ripples(self, errors: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Tiny ripples that a short step resolves may be the solver's error, or may be meant.
+
+        So the errors reach the derivatives of the trend too, as the first fit has them.
+        """
+        best, first, second = self._best, self._fits[0][0], self._fits[-2][0]
+        size = np.abs(self._values) + first.spread
+        is_slight = (first.least_roughness > first.scatter / 100) & (first.scatter < 1e-4 * size)
+        is_fine = _shows_noise(first, second, second) & (first.scatter < 0.03 * size)
+        has_ripples = (self._levels < 0) & (first.side == 0) & (is_slight | is_fine)
+        ratio, trend_errors = best.step / first.step, first.errors(0.0, 4.0)
+        slope = np.abs(best.slope - first.slope * ratio) + trend_errors[0] * ratio
+        curvature = np.abs(best.curvature - first.curvature * ratio**2) + trend_errors[1] * ratio**2
+        return (
+            np.where(has_ripples, np.maximum(errors[0], slope), errors[0]),
+            np.where(has_ripples, np.maximum(errors[1], curvature), errors[1]),
         )
 
     def _is_accurate(self, fit: _Fit) -> Array:
@@ -330,16 +352,15 @@ class _Search:
             _weighted_sum(each, stated) + each.sum() * rounding for each in stencil.magnitudes
         ]
         ends = (changes[2] != 0) & (changes[5] != 0) if side == 0 else spread > 0
+        bends = [
+            np.abs(_weighted_sum(w, changes[3 * k :][:3])) for k, w in enumerate(stencil.bends)
+        ]
         return _Fit(
             slope,
             curvature,
             np.where(np.isfinite(scatter + worst), scatter, np.nan),
-            np.maximum(
-                *(
-                    np.abs(_weighted_sum(w, changes[3 * i :][:3]))
-                    for i, w in enumerate(stencil.bends)
-                )
-            ),
+            np.maximum(*bends),
+            np.minimum(*bends),
             worst + rounding,
             bounds[0],
             bounds[1],

@@ -40,8 +40,7 @@ class Layer(ABC):
 
     key: ClassVar[str]  # The name of its table in a spec, and of its entry in a store's record.
     reader: ClassVar[type["TableReader"]]
-    # With a plain solver. A group's points can't be saved until they are all done.
-    max_group_seconds: ClassVar[float] = 1.0
+    has_long_searches: ClassVar[bool] = False  # A point may take thousands of trials.
     has_trials: ClassVar[bool] = True  # False if it calls its solver once, at the point itself.
 
     # For a layer with unknowns, which the design lacks: the formulas of [derived] that depend on

@@ -7,8 +7,8 @@ batch solver gets one call a step, and the cost of testing the condition is shar
 
 import functools
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -16,9 +16,10 @@ import numpy as np
 from sweep.contract import Output, Parameter, Status, error_name, error_subject
 from sweep.design.design import Array, to_point_array, unwrap_scalar
 from sweep.design.results import Cause, Column, ResultGroup
-from sweep.expressions import Expression, ExpressionError, parse
+from sweep.expressions import Expression, ExpressionError
 from sweep.layers import checks
-from sweep.layers.interface import Layer, Positive, SpecView, TableReader, Trials, columns_at
+from sweep.layers.interface import Layer, Positive, SpecView, TableReader, Trials
+from sweep.layers.widening import describe_found, widen_errors
 from sweep.loading.description import Description
 from sweep.names import Names, format_value
 
@@ -166,19 +167,7 @@ class Locate(Layer):
             name: Output(about.description, symbol=about.symbol, units=about.units),
             error_name(name): Output(f"bound on the error of {name}", units=about.units),
         }
-        others = {k: v for k, v in inner.declaration.outputs.items() if k not in found}
-        for kept in [each for each in outputs or () if each in others]:
-            if np.dtype(others[kept].dtype).kind != "U" and error_subject(kept) is None:
-                error = Output(f"error of {kept}", units=others[kept].units, dims=others[kept].dims)
-                others.setdefault(error_name(kept), error)
-        # A requirement that involves the parameter is tested in each trial instead.
-        requires = {
-            text: reason
-            for text, reason in inner.declaration.requires.items()
-            if not parse(text).names & self.varied
-        }
-        declaration = replace(inner.declaration, outputs=found | others, requires=requires)
-        return replace(inner, declaration=declaration)
+        return describe_found(inner, found, outputs or (), self.varied)
 
     def select_outputs(self, outputs: tuple[str, ...] | None) -> tuple[str, ...]:
         """The parameter, and only those others that are listed."""
@@ -230,7 +219,7 @@ class _Bisection:
         groups = solve(rows, {name: at})
         for end in ends:
             groups = [
-                _widen_errors(group, at_end, self._kept)
+                widen_errors(group, at_end, self._kept)
                 for group in groups
                 for at_end in solve(to_point_array(group.points), {name: end})
             ]
@@ -300,36 +289,3 @@ class _Brackets:
         middle = self.middle()
         for end, moved in ((self.low, rows[is_like_low]), (self.high, rows[~is_like_low])):
             end[moved] = middle[moved]
-
-
-def _widen_errors(found: ResultGroup, at_end: ResultGroup, names: Collection[str]) -> ResultGroup:
-    """`found` at the points of `at_end`, with errors that reach the values there."""
-    columns = columns_at(found, to_point_array(at_end.points))
-    for name in names:
-        column = columns.get(name)
-        if column is None or column.data.dtype == object or error_subject(name) is not None:
-            continue
-        units = {key: text for key, text in column.attributes.items() if key == "units"}
-        zero = replace(column, data=np.zeros(column.data.shape), attributes=units)
-        error = columns.get(error_name(name), zero)
-        if error.data.dtype.kind != "f":
-            continue
-        data, other = column.data, _comparable(at_end.columns.get(name), column.data, np.nan)
-        with np.errstate(all="ignore"):
-            gap = np.where(data == other, 0, np.abs(data * 1.0 - other)).astype(float)
-        if at_end.columns.get(name, column).attributes.get("units") != units.get("units"):
-            gap = np.full(gap.shape, np.nan)
-        if gap.shape != error.data.shape:  # One error stands for a whole array.
-            gap = gap.reshape(len(gap), -1).max(axis=1, initial=0)
-            gap = gap.reshape(-1, *[1] * (error.data.ndim - 1))
-        error_at_end = _comparable(at_end.columns.get(error_name(name)), error.data, 0)
-        wider = np.maximum(error.data, gap + error_at_end).astype(error.data.dtype)
-        columns[error_name(name)] = replace(error, data=wider)
-    return ResultGroup(at_end.points, columns)
-
-
-def _comparable(column: Column | None, like: Array, fill: float) -> Array:
-    """The column's data if it is numbers of the shape of `like`, and else `fill` throughout."""
-    if column is None or column.data.shape != like.shape or column.data.dtype == object:
-        return np.full(like.shape, fill)
-    return column.data

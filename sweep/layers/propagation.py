@@ -22,6 +22,7 @@ from sweep.expressions.values import object_column
 
 ROUNDING = 2 * float(np.finfo(float).eps)  # Relative, of a number that a solver has computed.
 _MAX_FOR_ALL_CORNERS = 4
+_MAX_SIDE_BY_SIDE = 2**14  # Values in one evaluation.
 _DEFAULT_DIM = re.compile(r".+_dim_(\d+)")
 
 
@@ -81,6 +82,11 @@ def evaluate_with_error(
         if values[each].dtype.kind == "f" and error_subject(each) is None
     }
     stated = [each for each in errors if error_name(each) in outputs]
+    if (text := chain[name].text) in errors:  # Just the name of an output.
+        return {
+            name: layout.to_column(values[text]),
+            error_name(name): layout.to_column(errors[text]),
+        }
     with np.errstate(all="ignore"):
         result, error = _propagate(chain, values, errors, stated, math.prod(layout.shape))
     found = {name: result} if error is None else {name: result, error_name(name): error}
@@ -99,28 +105,39 @@ def _propagate(
         return result, None
     has_pole = np.zeros(size, bool)
 
-    def change(shifts: Mapping[str, Array]) -> Array:
-        moved = values | {name: values[name] + shift for name, shift in shifts.items()}
-        other, other_divisors = _evaluate(chain, moved, size)
-        for before, after in zip(divisors, other_divisors, strict=True):
-            has_pole[(np.sign(before) != np.sign(after)) & (after == after)] = True
-        return np.where(other == result, 0, other - result)
+    def changes(shifts: list[dict[str, Array]]) -> Iterator[Array]:
+        """Few values are evaluated side by side, since then the cost is that of each call."""
+        together = max(1, _MAX_SIDE_BY_SIDE // max(size, 1))
+        for part in (shifts[k : k + together] for k in range(0, len(shifts), together)):
+            moved = {
+                name: np.concatenate([data + each[name] if name in each else data for each in part])
+                for name, data in values.items()
+            }
+            other, other_divisors = _evaluate(chain, moved, size * len(part))
+            for before, flat in zip(divisors, other_divisors, strict=True):
+                after = flat.reshape(len(part), size)
+                has_pole[((np.sign(before) != np.sign(after)) & (after == after)).any(0)] = True
+            other = other.reshape(len(part), size)
+            yield from np.where(other == result, 0, other - result)
 
-    total, rising, is_unknown = np.zeros(size), {}, result != result
+    # Finite, so that a branch which ignores an output has a value however large its error is.
+    reach = {k: np.where(np.isfinite(values[k]), np.fmin(v, 1e300), 0) for k, v in errors.items()}
+    singles = changes([{name: sign * each} for name, each in reach.items() for sign in (1, -1)])
+    total, rising = np.zeros(size), {}
     for name, error in errors.items():
-        is_unknown |= (error != error) & (values[name] == values[name])
-        error = np.where(np.isfinite(values[name]), error, 0)
-        reach = np.nan_to_num(error, posinf=1e300)  # So that a branch that ignores it has a value.
-        up, down = change({name: reach}), change({name: -reach})
+        up, down = next(singles), next(singles)
         # One side may be outside the formula's domain, as in the root of a number near zero.
         effect = np.fmax(np.abs(up), np.abs(down))
-        total += np.where(np.isinf(error) & (effect != 0), np.inf, effect)
-        rising[name] = np.where(up < down, -reach, reach)
-    for signs in _corners(len(stated)):
-        joint = np.abs(change({k: sign * rising[k] for k, sign in zip(stated, signs, strict=True)}))
+        total += np.where(np.isfinite(error) | (effect == 0), effect, error)
+        rising[name] = np.where(up < down, -reach[name], reach[name])
+    corners = [
+        {k: s * rising[k] for k, s in zip(stated, each, strict=True)}
+        for each in _corners(len(stated))
+    ]
+    for joint in map(np.abs, changes(corners)):
         total = np.where(joint > total, joint, total)
     total += _rounding(result)
-    return result, np.where(is_unknown, np.nan, np.where(has_pole, np.inf, total))
+    return result, np.where(result != result, np.nan, np.where(has_pole, np.inf, total))
 
 
 def _corners(count: int) -> Iterable[tuple[int, ...]]:
@@ -152,7 +169,9 @@ def _rounding(values: Array) -> Array:
 
 
 def _error_of(values: Array, stated: Column | None, column: Column, layout: "_Layout") -> Array:
-    rounding = _rounding(values) * (np.finfo(column.data.dtype).eps / np.finfo(float).eps)
+    rounding = _rounding(values)
+    if column.data.dtype != float:
+        rounding *= np.finfo(column.data.dtype).eps / np.finfo(float).eps
     if stated is None or stated.data.dtype.kind != "f":
         return rounding
     data = np.abs(stated.data)

@@ -41,12 +41,12 @@ class CallSizer:
         self._has_fixed_cost = True  # Until a wider call shows otherwise.
         self.next = 1
 
-    def observe(self, count: int, seconds: float) -> None:
-        """Update `next` from a call of `count` points."""
+    def observe(self, count: int, seconds: float, least_target: float = 0.0) -> None:
+        """Update `next` from a call of `count` points, to take `least_target` seconds or more."""
         self._fastest = fastest = min(self._fastest, seconds)
         if count > 1:
             self._has_fixed_cost = seconds < 0.8 * count * fastest
-        target = _TARGET_SECONDS
+        target = max(_TARGET_SECONDS, least_target)
         if self._has_fixed_cost:  # Four times that cost if 5 s allow it, and always over twice.
             target = max(target, min(4 * fastest, 5.0), 2.2 * fastest)
         fitting = int(count * min(target, self._max_seconds) / max(seconds, 1e-7))

@@ -38,6 +38,11 @@ from sweep.worker.workdirs import remove_finished
 if TYPE_CHECKING:
     from sweep.programs.runner import ProgramRunner
 
+# For a layer around a plain solver. A group's points can't be saved until they are all done.
+_MAX_GROUP_SECONDS, _MAX_SEARCH_SECONDS = 1.0, 60.0
+# A layer's group has enough points for a trial to take this long. Each has a fixed cost too.
+_TRIAL_SECONDS = 0.025
+
 
 class StudySolver:
     """Solves points of one study with `function`."""
@@ -232,17 +237,20 @@ class _LayerCalls(Calls):
         self._inner_context = CallContext(
             guard=guard, folders=folders, is_nested=True, recorder=self.context.recorder
         )
+        self._trial_count = 0  # Of the current group.
         self._points: Array = np.empty(0, np.int64)  # Of the current group.
         self.inner_solvers: list[StudySolver] = []
         self._trials = Trials(self.study, self._make_inner_solver)
         self._is_batch = self.study.solver.declaration.batch
-        limit = math.inf if self._is_batch else self.study.layers[-1].max_group_seconds
+        limit = math.inf if self._is_batch else _MAX_GROUP_SECONDS
+        if self.study.layers[-1].has_long_searches:
+            limit = max(limit, _MAX_SEARCH_SECONDS)
         self._max_seconds = min(self.context.timeout or math.inf, limit)
         self._sizer, self._slowest_trial = CallSizer(self._max_seconds * TARGET_SHARE), 0.0
 
     @property
     def width(self) -> int:
-        return self._sizer.next if self._is_batch else 1
+        return self._sizer.next if self._is_batch or self.study.layers[-1].has_long_searches else 1
 
     def solve(self, points: Points, values: Values) -> None:
         numbers, waiting = to_point_array(points), np.arange(len(points))
@@ -259,7 +267,8 @@ class _LayerCalls(Calls):
                 continue
             # Points that drop out early would make the next group look cheap.
             expected = self._slowest_trial * trials_per_point
-            self._sizer.observe(len(rows), max(expected, time.monotonic() - started))
+            seconds = max(expected, time.monotonic() - started)
+            self._sizer.observe(len(rows), seconds, self._trial_count * _TRIAL_SECONDS)
             if self.context.should_stop():
                 return
 
@@ -271,7 +280,7 @@ class _LayerCalls(Calls):
         if self.study.workdirs:
             self._inner_context.outer_points = [*map(self.context.outer_point, points)]
         cells[FIRST], cells[LAST], self._points = int(points[0]), int(points[-1]), points
-        cells[STARTED], self._slowest_trial = started, 0.0
+        cells[STARTED], self._slowest_trial, self._trial_count = started, 0.0, 0
         try:
             with self.context.recorder.trials_of(points):
                 groups = self._trials.solve_group(values, rows)
@@ -298,6 +307,7 @@ class _LayerCalls(Calls):
             finally:
                 groups = inner.take_results()
             self._slowest_trial = max(self._slowest_trial, time.monotonic() - started)
+            self._trial_count += 1
             # A layer adds its trial's values to a group's message.
             return [part for group in groups for part in group.split_by_message()]
 

@@ -1,5 +1,6 @@
 """`sweep.solve` gives what a run stores, and refuses what a run refuses."""
 
+import math
 import sys
 
 import numpy as np
@@ -120,6 +121,11 @@ def test_a_spec_is_solved_with_its_formulas_and_layers_once_it_has_one_point():
     assert abs(found["x"] - 4) <= found["x_error"] < 1e-5
     with pytest.raises(SpecError, match=r"solves one point, but .* has 2, along b"):
         sweep.solve(spec)
+
+
+def test_a_layer_steps_around_an_exception_as_it_does_in_a_run():
+    spec = {"solver": lambda x: x + 0 * math.sqrt(x), "derivatives": {"by": "x"}}
+    assert sweep.solve(spec, x=0.0)["d_result_d_x"] == pytest.approx(1)
 
 
 def test_a_program_and_a_solver_with_a_folder_are_solved_too():

@@ -108,6 +108,14 @@ def test_errors_hold_and_are_useful_on_hard_functions(solve, case):
     assert np.median(ds["d_y_d_x_error"] / abs(slope(x))) < accuracy
 
 
+def test_with_tiny_ripples_the_error_covers_the_trend_or_else_their_slope(solve):
+    model = sweep.solver(batch=True)(lambda x: x * x + 1e-6 * np.sin(1e6 * x))
+    ds = solve(model, grid={"x": WIDE}, derivatives={"by": "x"})
+    miss, error = ds["d_result_d_x"] - 2 * WIDE, ds["d_result_d_x_error"]
+    has_ripples, has_trend = abs(miss - np.cos(1e6 * WIDE)) <= error, abs(miss) <= error
+    assert (has_ripples | has_trend).all() and has_trend.mean() > 0.95
+
+
 def at_one(function, **table):
     spec = {"solver": lambda x: function(x), "derivatives": {"by": "x", **table}}
     return sweep.solve(spec, x=1.0)
