@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import xarray as xr
 
@@ -22,3 +24,6 @@ def test_stores_in_s3_and_in_folders_are_compared_and_merged_alike(solved, bucke
     with pytest.raises(sweep.StoreError, match="exists"):
         sweep.merge(str(first), second, out=out)
     assert sorted(list_names(first.parent)) == ["a.zarr", "c.zarr"]
+    with warnings.catch_warnings(action="ignore"):
+        whole.sel(a=[2]).to_zarr(f"{bucket}/slice.zarr")
+    xr.testing.assert_equal(sweep.open(f"{bucket}/slice.zarr"), whole.sel(a=[2]))
