@@ -119,7 +119,7 @@ def optimize_speed(folder: Path) -> None:
             grid={"a": many[::8]},
             optimize={"over": dict(zip("xy", box, strict=True)), "minimize": "result"},
         )
-    leland, sigmas = runpy.run_path(str(LELAND))["leland"], [0.15, 0.2, 0.25, 0.3]
+    leland, sigmas = runpy.run_path(str(LELAND))["leland"], np.linspace(0.1, 0.4, 13).tolist()
 
     def firm(coupon: float, sigma: float) -> float:
         found = leland(sigma=sigma, coupon=coupon, x=[100.0])

@@ -170,6 +170,7 @@ def test_all_trials_draw_the_random_numbers_that_the_point_has_without_them(solv
     assert_covers(ds, "d_result_d_a", plain / ds["a"])
 
 
+@pytest.mark.slow
 def test_locate_finds_where_the_derivative_of_a_formula_changes_sign(solve, model):
     keys = {"derived_outputs": {"net": "y - 3 * c * a"}, "derivatives": {"by": "a"}}
     table = {"parameter": "a", "between": [0, 3], "when": "d_net_d_a > 0"}

@@ -73,7 +73,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(k, marks=[pytest.mark.slow] * (k == "ridge")) for k in LOSSES]
+    "case", [pytest.param(k, marks=[pytest.mark.slow] * (k in ("ridge", "valley"))) for k in LOSSES]
 )
 def test_the_least_of_a_hard_function_is_within_its_error(solve, case):
     loss, accuracy = LOSSES[case]
@@ -166,6 +166,7 @@ def test_a_range_with_no_valid_value_is_invalid():
         search(lambda x: np.nan, maximize="result")
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_at_the_optimum_and_results_do_not_depend_on_the_batch(
     solved, tmp_path
 ):
