@@ -16,7 +16,7 @@ import numpy as np
 
 from sweep.contract import Invalid, NotConverged, Status, declaration_of
 from sweep.design.design import SCALARS, Array, Design, unwrap_scalar
-from sweep.design.domain import Domain, evaluate_limits
+from sweep.design.domain import Domain, evaluate_limits, find_interior
 from sweep.design.results import Cause, ResultGroup, copy_if_array
 from sweep.design.study import Study
 from sweep.design.workdirs import temporary_workdirs
@@ -26,7 +26,7 @@ from sweep.loading.description import Description, callable_name, describe_solve
 from sweep.loading.loader import import_solver
 from sweep.programs.failures import ProgramFailure
 from sweep.spec.build import build_study, complete_spec
-from sweep.spec.columns import coerce_value
+from sweep.spec.columns import find_converter
 from sweep.spec.extension import merge_bases
 from sweep.spec.problems import Problem, Problems
 from sweep.spec.programs import is_command, resolve_solver
@@ -94,8 +94,10 @@ class _CheckedCall:
         self._study, self._calls = study, SingleCalls(function, study)
         names = {written: solver.names.find(written) or written for written in given}
         self._names = {k: v for k, v in names.items() if v in study.design.fixed}
+        self._converters = {name: find_converter(name, solver) for name in self._names.values()}
         self._states = {k: v for k, v in names.items() if v in study.states}
-        self._limited = [name for name in solver.declared if name in study.design.fixed]
+        declared = solver.declared.items()
+        self._interiors = {k: find_interior(v) for k, v in declared if k in study.design.fixed}
         self._conditions = Domain(solver.declaration).requirements
         # Most values are the same from one call to the next, and so need no test.
         self._in_domain: Mapping[str, Any] = {}
@@ -107,7 +109,8 @@ class _CheckedCall:
         fixed, states = dict(study.design.fixed), dict(study.states)
         try:
             for written, name in self._names.items():
-                fixed[name] = coerce_value(given[written], name, study.solver)
+                convert = self._converters[name]
+                fixed[name] = convert(given[written]) if convert else given[written]
             for written, name in self._states.items():
                 states[name] = self._to_state(name, given[written])
             self._check_domain(fixed)
@@ -136,8 +139,14 @@ class _CheckedCall:
             for name, value in fixed.items()
             if type(value) not in SCALARS or name not in before or before[name] != value
         }
-        for name in filter(changed.__contains__, self._limited):
-            parameter, value = solver.declared[name], fixed[name]
+        for name in filter(changed.__contains__, self._interiors):
+            parameter, value, (low, high) = (
+                solver.declared[name],
+                fixed[name],
+                self._interiors[name],
+            )
+            if type(value) is float and low < value < high:
+                continue
             if parameter.choices and value is not None and value not in parameter.choices:
                 raise Problem("is not one of the choices.")
             for reason, met in evaluate_limits(name, parameter, value):

@@ -76,6 +76,15 @@ def evaluate_limits(name: str, parameter: Parameter, value: Any) -> Iterator[tup
         yield f"{name} must be a whole number", np.floor(value) == value
 
 
+def find_interior(parameter: Parameter) -> tuple[float, float]:
+    """Two ends, strictly between which every float meets the parameter's limits."""
+    if parameter.whole or parameter.choices:
+        return 0.0, 0.0
+    lows = (each for each in (parameter.above, parameter.at_least) if each is not None)
+    highs = (each for each in (parameter.below, parameter.at_most) if each is not None)
+    return max(lows, default=-math.inf), min(highs, default=math.inf)
+
+
 def filter_solvable(study: Study, points: Array) -> Array:
     """The points that pass `where` and lie in the solver's domain."""
     values = study.design.values(points)

@@ -51,11 +51,15 @@ def evaluate(tree: Node, values: Mapping[str, Any]) -> Any:
         if name not in known:
             raise ExpressionError(f'`{name}` has no value. If it is text, write "{name}".')
     used = {name: _to_array(name, known[name]) for name in names}
+    shapes = {array.shape for array in used.values()}
     try:
-        shape = np.broadcast_shapes(*(array.shape for array in used.values()))
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     except ValueError:
         raise ExpressionError(f"the values of {', '.join(names)} differ in length.") from None
-    columns = {name: np.broadcast_to(array, shape).flatten() for name, array in used.items()}
+    columns = {
+        name: (array if array.shape == shape else np.broadcast_to(array, shape)).flatten()
+        for name, array in used.items()
+    }
     with np.errstate(all="ignore"):
         result = _evaluate(tree, Operands(columns, math.prod(shape)))
     if holds_objects(result):

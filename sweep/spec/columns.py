@@ -154,7 +154,7 @@ def coerce_value(value: Any, name: str, solver: Description) -> Any:
 
     Raises `Problem` for a value that can't be the flag or the date that is declared.
     """
-    convert = _find_converter(name, solver)
+    convert = find_converter(name, solver)
     return convert(value) if convert else value
 
 
@@ -162,7 +162,7 @@ def coerce_column(column: Array, name: str, solver: Description) -> Array:
     """As `coerce_value`, for each value."""
     if column.dtype.kind == "f" and _takes_whole_numbers(name, solver):
         return as_integers_if_whole(column)
-    if not (convert := _find_converter(name, solver)):
+    if not (convert := find_converter(name, solver)):
         return column
     if column.dtype != object:
         convert(column.item(0))  # It may refuse numbers.
@@ -318,7 +318,8 @@ def _takes_whole_numbers(name: str, solver: Description) -> bool:
     return is_annotated or solver.declared.get(name, Parameter()).whole
 
 
-def _find_converter(name: str, solver: Description) -> Callable[[Any], Any] | None:
+def find_converter(name: str, solver: Description) -> Callable[[Any], Any] | None:
+    """What `coerce_value` does to an argument's values, or None if it leaves them alone."""
     hint, declared = solver.hints.get(name, Hint()), solver.declared.get(name, Parameter())
     if _takes_whole_numbers(name, solver):
         return _to_integer

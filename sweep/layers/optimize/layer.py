@@ -7,7 +7,7 @@ from typing import Any, NotRequired, TypedDict
 
 from sweep.contract import Output, Parameter, error_name, error_subject
 from sweep.design.design import Array, unwrap_scalar
-from sweep.design.domain import format_limits
+from sweep.design.domain import find_interior, format_limits
 from sweep.design.results import ResultGroup
 from sweep.expressions import Expression, parse
 from sweep.layers import checks
@@ -159,9 +159,8 @@ class _Reader(TableReader):
         if low == high:
             return f"whose range is empty, with {format_value(ends[0])} at both ends. Widen it."
         limits = solver.declared.get(name, Parameter())
-        lowest = max(each for each in (limits.above, limits.at_least, low) if each is not None)
-        highest = min(each for each in (limits.below, limits.at_most, high) if each is not None)
-        if lowest >= highest:
+        lowest, highest = find_interior(limits)
+        if max(low, lowest) >= min(high, highest):
             allowed = format_limits(limits)
             return f"whose range is outside the values that `{solver.name}` takes: {allowed}."
         return None
