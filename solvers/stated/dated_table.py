@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweep.contract.kernels import Floats
+from sweep.stated import Absorbing
 from sweep.statement import TARGET, Model, Quantity
 
+from .actions import Action
 from .horizon_policy import PolicyAtDate
 from .policy_table import PolicyTable, Region
 from .problem import Problem
@@ -25,6 +27,15 @@ class _Record(NamedTuple):
     cuts: list[Floats]
     at_ends: list[list[int | None]]
     columns: dict[tuple[Any, ...], Floats]
+
+
+def _at_end(policy: PolicyAtDate, problem: Problem, side: int) -> Action | None:
+    """A singular control has a region, though it acts only at the end."""
+    action = policy.action_at_end(problem.index, side)
+    if action is None or not action.direction:
+        return action
+    is_absorbing = isinstance(problem.ends[side], Absorbing)
+    return policy.action_past_end(problem.index, side) if is_absorbing else None
 
 
 class DatedTable(PolicyTable):
@@ -57,13 +68,14 @@ class DatedTable(PolicyTable):
             places = {None: None} | {each: k for k, each in enumerate(problem.actions)}
             record.actions.append([places[each] for each in structure.actions])
             record.cuts.append(policy.scheme.space.at(np.array(structure.cuts)).x)
-            record.at_ends.append([places[policy.action_at_end(index, side)] for side in (0, 1)])
+            record.at_ends.append([places[_at_end(policy, problem, side)] for side in (0, 1)])
             record.columns[index, "value"] = mode.values[kept]
             for name, u in zip(problem.control_names, mode.policy.u, strict=True):
                 record.columns[index, "control", name] = u[kept]
             for action in problem.actions:
                 if action.has_target:
-                    record.columns[index, TARGET, action.name] = policy.outcome(action, self.x).x
+                    starts = self.x if action.side is None else self.x[[-action.side]]
+                    record.columns[index, TARGET, action.name] = policy.outcome(action, starts).x
         self._records.append(record)
 
     def set_date(self, date: float) -> None:
@@ -107,8 +119,8 @@ class DatedTable(PolicyTable):
                 for k, action in enumerate(record.actions[index])
                 if action is not None
             ]
-            taken = [None if k is None else problem.actions[k] for k in record.at_ends[index]]
-            self.end_actions.append([None if not a or a.direction else a for a in taken])
+            at_ends = record.at_ends[index]
+            self.end_actions.append([None if k is None else problem.actions[k] for k in at_ends])
 
     def cover(self, x: Floats) -> None:
         """Nothing, since the grid is already wide enough."""

@@ -6,11 +6,13 @@ one's cells.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from sweep.contract import NotConverged
 from sweep.contract.kernels import EPSILON, Floats
@@ -40,6 +42,7 @@ from .scheme import Scheme
 from .structure import Structure, cut_for, structure_of
 
 _CHECKED, _WATCHED = 4, 8  # The refinement of the march that is checked, and the least to watch.
+_LEAST_SHARE = 0.1  # Of its size nearby, which is 1 for a probability: the least scale of a result.
 _MAX_LAYOUTS = 14
 _MAX_BALANCINGS = 3
 _MAX_WORK = 4e7  # Nodes times steps, in one march.
@@ -85,7 +88,9 @@ class Marches:
         scheme = self._start(layout, refinement)
         s, x, _, _ = scheme.points
         inner = slice(*s.searchsorted(layout.trusted).tolist())
-        claims = {key: ClaimValue(each, scheme, refinement) for key, each in self.payoffs.items()}
+        claims = {
+            key: ClaimValue(each, scheme, refinement, asked) for key, each in self.payoffs.items()
+        }
         watchers += tuple(each.follow for each in claims.values())
         has_choices = any(each.limits for problem in system.problems for each in problem.stops)
         if refinement == _CHECKED and (system.is_controlled or system.is_dated or has_choices):
@@ -102,8 +107,9 @@ class Marches:
                 ]
             )
         else:
+            most = self._readable(layout, s)
             for step in steps_of(scheme, layout.stages, refinement, inner):
-                policy = PolicyAtDate(scheme, step)
+                policy = PolicyAtDate(scheme, step, most)
                 for watcher in watchers:
                     watcher(policy)
         if not math.isfinite(scheme.values.sum()):
@@ -116,6 +122,7 @@ class Marches:
         errors = sum(
             _boundary_error(*each, slopes[:, 0]) for each in zip(modes, structures, strict=True)
         )
+        errors += _repeated_errors(scheme, modes, structures, asked)
         places = layout.beside(asked).ravel()
         beside = interpolated(s, scheme.values, places).reshape(len(modes), 2, -1)
         states = np.append(self.request.x, scheme.space.at(places).x)
@@ -125,6 +132,17 @@ class Marches:
             if (key := key_of(each)) in claims
         }
         return Level(modes, structures, slopes, beside, errors + 0 * slopes[:, 0], implied)
+
+    def _readable(self, layout: Layout, s: Floats) -> slice:
+        """The nodes at which the policy is read at each date."""
+        first, last = s.searchsorted((3 * s[[0, -1]] + layout.trusted) / 4).tolist()
+        if self.system.is_cyclic:  # Where V is vast, the cost of an action is lost in its error.
+            asked, grid = self.request.asked, self.coarse[0].points.s
+            sizes = np.abs([each.values for each in self.coarse]).max(axis=0)
+            vast = s[np.interp(s, grid, sizes) > 1e6 * largest_near(grid, sizes, asked).max()]
+            first = max(first, int(s.searchsorted(vast[vast < asked.min()].max(initial=-np.inf))))
+            last = min(last, int(s.searchsorted(vast[vast > asked.max()].min(initial=np.inf))))
+        return slice(first, last)
 
     def _start(self, layout: Layout, refinement: int) -> Scheme:
         system, space = self.system, self.coarse[0].space
@@ -140,6 +158,51 @@ class Marches:
             for state in x[~np.isfinite(mode.terms.sum(axis=0) + values)][:1]:
                 rough.problem.require_finite(state)
         return scheme
+
+
+def _targets_of(
+    modes: list[CoarseSolution], structures: list[Structure]
+) -> Iterator[tuple[int, Action, float]]:
+    """In s: where each action that chooses its target leads, from each threshold or end."""
+    for index, (mode, (actions, cuts, _, _)) in enumerate(zip(modes, structures, strict=True)):
+        starts = [(each, cut) for k, cut in enumerate(cuts) for each in actions[k : k + 2]]
+        starts += [(e, mode.points.s[-e.side]) for e in mode.problem.actions if e.side is not None]
+        for action, place in starts:
+            if action and action.has_target:
+                target = targets_of(modes, action, mode.space.at(np.array([place])).x)
+                yield index, action, float(np.clip(mode.space.locate(target)[0], *mode.limits))
+
+
+def _repeated_errors(
+    scheme: Scheme, modes: list[CoarseSolution], structures: list[Structure], asked: Floats
+) -> Floats | float:
+    """An action that leads on loses each time from the nodes of its threshold and its target."""
+    s, losses = scheme.points.s, np.zeros(scheme.values.shape)
+    for mode, (actions, _, _, nodes), own in zip(modes, structures, losses, strict=True):
+        for node, left, right in zip(nodes, actions, actions[1:], strict=False):
+            action = left or right
+            if None in (left, right) and action and action.to is not None and not action.direction:
+                near = slice(node + 1, None, -1) if left is None else slice(node, None)
+                bend = np.abs(np.diff((mode.values - mode.chain.payoff)[near][:3], 2)).sum()
+                own[node + (left is None)] += bend / 8
+        for side, action in enumerate((actions[0], actions[-1])):
+            if action and action.direction and nodes and nodes[-side] == side * (len(s) - 2):
+                near = slice(None, None, 1 - 2 * side)  # It pushes half a cell too soon.
+                own[-side] += np.abs(np.diff(mode.values[near][:3], 2)).sum() / 2
+    for index, action, target in _targets_of(modes, structures):
+        assert action.to is not None
+        node = min(max(int(s.searchsorted(target)), 1), len(s) - 2)
+        bend = abs(
+            np.diff(modes[action.to].chain.slopes(modes[action.to].values)[3:, node], axis=0)
+        )
+        width = np.diff(scheme.points.x)[node] / scheme.points.stretch[node]
+        is_taken = modes[index].choices == modes[index].problem.actions.index(action)
+        losses[index, is_taken] += bend * width / 8
+    if not losses.any():
+        return 0.0
+    moves, _ = scheme.transitions(1 / scheme.system.horizon)
+    totals = spsolve(sparse.csc_array(sparse.eye_array(losses.size) - moves), losses.ravel())
+    return np.array([np.interp(asked, s, each) for each in np.abs(totals).reshape(losses.shape)])
 
 
 def _boundary_error(
@@ -171,7 +234,7 @@ def solve_finite_horizon(
     check_best_control(coarse[0], request.asked)
     march = Marches(coarse, request)
     layout, levels, truncation = _choose_layout(march, _cuts_of(structures))
-    if system.is_controlled:
+    if system.is_controlled or march.payoffs:
         layout, levels = _balanced(march, layout, levels)
     is_last, work = False, len(coarse) * len(levels[0].modes[0].values) * layout.steps
     work *= (_WORK_OF_A_CONTROL if system.is_controlled else 1) * (
@@ -210,7 +273,10 @@ def _choose_layout(
     for _ in range(_MAX_LAYOUTS):
         layout = make_layout(coarse, request, stages, np.array(list(guesses.values())), margins)
         level = march(layout, 1)
-        seen = _cuts_of(level.structures)
+        seen = _cuts_of(level.structures) | {
+            (mode, action.name, "", k): target
+            for k, (mode, action, target) in enumerate(_targets_of(level.modes, level.structures))
+        }
         if not all(layout.is_near(guesses.get(key, math.inf), seen[key]) for key in seen):
             guesses |= seen
             continue
@@ -233,10 +299,10 @@ def _truncation_errors(march: Marches, layout: Layout, level: Level, refinement:
     errors, sides, request = np.zeros(2), list(layout.beyond), march.request
     if sides:
         wider = march(layout.widened(refinement, sides), refinement)
-        errors[sides] = _change(level, wider, request.asked) / len(sides)
+        errors[sides] = _change(level, wider, request) / len(sides)
         if len(sides) == 2 and errors[0] > 0.02 * request.tol:
             left = march(layout.widened(refinement, [0]), refinement)
-            errors[:] = _change(level, left, request.asked), _change(left, wider, request.asked)
+            errors[:] = _change(level, left, request), _change(left, wider, request)
     return errors
 
 
@@ -248,10 +314,7 @@ def _balanced(march: Marches, layout: Layout, levels: list[Level]) -> tuple[Layo
     first, second, *_ = levels
     for _ in range(_MAX_BALANCINGS):
         sooner = march(layout.with_more_steps(), 1)
-        sizes = np.abs(second.slopes[:, :2]).sum(axis=1, keepdims=True) + 1e-250
-        in_time, in_space = (
-            (np.abs(sooner.slopes - each.slopes)[:, :2] / sizes).max() for each in (first, second)
-        )
+        in_time, in_space = (_change(each, sooner, march.request, 0.1) for each in (first, second))
         if max(in_time, in_space) < max(5 * min(in_time, in_space), 30 * march.request.tol):
             break
         if in_time > in_space:
@@ -263,25 +326,27 @@ def _balanced(march: Marches, layout: Layout, levels: list[Level]) -> tuple[Layo
     return layout, levels
 
 
-def _change(level: Level, wider: Level, asked: Floats) -> float:
-    """The largest in any result, relative."""
+def _change(level: Level, other: Level, request: Request, least: float = 1e-4) -> float:
+    """The largest in any result, relative to its size or to the `least` share of those nearby."""
+    asked = request.asked
     around = np.array([largest_near(each.points.s, each.values, asked) for each in level.modes])
-    sizes = np.abs(level.slopes[:, :2]) + 1e-4 * around[:, None] + 1e-250
-    others = _cuts_of(wider.structures)
-    moves = [
+    sizes = np.abs(level.slopes[:, :2]) + least * around[:, None] + 1e-250
+    changes = [float((np.abs(level.slopes - other.slopes)[:, :2] / sizes).max())]
+    for name, each in level.implied.items():
+        size = _size_of(each, request.quantities[name])
+        changes.append(float((np.abs(each - other.implied[name])[0] / size).max()))
+    others = _cuts_of(other.structures)
+    changes += [
         abs(cut - others.get(key, math.inf)) for key, cut in _cuts_of(level.structures).items()
     ]
-    moves += [
-        float((np.abs(each - wider.implied[name])[0] / _size_of(each)).max())
-        for name, each in level.implied.items()
-    ]
-    return max([float((np.abs(level.slopes - wider.slopes)[:, :2] / sizes).max()), *moves])
+    return max(changes)
 
 
-def _size_of(implied: Floats) -> Floats:
+def _size_of(implied: Floats, quantity: Quantity) -> Floats:
     """What the error of a claim is relative to: its size at each state, or beside it."""
     sizes = np.abs(implied).max(axis=0)
-    return np.maximum(sizes, 1e-3 * sizes.max()) + 1e-250
+    least = _LEAST_SHARE if quantity.kind == "probability" else 1e-2 * sizes.max() + 1e-250
+    return np.maximum(sizes, least)
 
 
 def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats, Floats]:
@@ -330,9 +395,14 @@ class _Extrapolation:
         ]
 
     def results(self) -> Results:
-        return Results(
-            {name: self._estimate(name, each) for name, each in self._request.quantities.items()}
-        )
+        found = Results()
+        for name, quantity in self._request.quantities.items():
+            estimate = self._estimate(name, quantity)
+            if quantity.kind != "value":  # One that is 0, as by symmetry, would take every grid.
+                scale = np.maximum(estimate.scale, _LEAST_SHARE * estimate.local_scale)
+                estimate = estimate._replace(scale=scale)
+            found.estimates[name] = estimate
+        return found
 
     def _estimate(self, name: str, quantity: Quantity) -> Estimate:
         mode = quantity.mode
@@ -350,17 +420,19 @@ class _Extrapolation:
                 return self._cut(
                     mode, cut_for(name, quantity, self._finest.structures[mode].actions)
                 )
-        return self._implied(name, quantity.kind)
+        return self._implied(name, quantity)
 
-    def _implied(self, name: str, kind: str) -> Estimate:
+    def _implied(self, name: str, quantity: Quantity) -> Estimate:
         found, errors = _extrapolated(
             *(each.implied[name] for each in self._levels), doubt=self._doubt
         )
-        size = _size_of(found)
+        size = _size_of(found, quantity)
         error = (
             np.maximum(errors[0], errors.max(axis=0) / 2) + (self._truncation_error + 1e-11) * size
         )
-        if kind == "probability":
+        if any(len(cuts) for cuts, _ in self._cuts):  # Where they lie among the nodes shows too.
+            error *= 2
+        if quantity.kind == "probability":
             return Estimate(np.clip(found[0], 0, 1), error, size, 1.0)
         return Estimate(found[0], error, size, 0.0)
 

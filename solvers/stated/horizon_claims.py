@@ -5,28 +5,31 @@ holds the condition at the threshold itself, on the parabola through that node a
 """
 
 import copy
+import functools
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import splu
 
 from sweep.contract.kernels import Floats
 from sweep.stated import Reflecting
 
 from .actions import Action, Outcome
-from .horizon_grid import interpolated, on_nodes
+from .horizon_grid import interpolated, jump_corrections, on_nodes
 from .horizon_payoffs import Payoffs
 from .horizon_policy import PolicyAtDate
 from .markov_chain import Chain
 from .problem import Problem
 from .results import NO_SOLUTION, Unresolved
-from .scheme import GridValues, Scheme
-from .terms import DISCOUNT, FLOW, read_only, spread
+from .scheme import WAIT, GridValues, Scheme
+from .terms import DISCOUNT, FLOW, VOLATILITY, read_only, spread
 from .value_function import Affine, Taken
 
 _DIAGONAL = 2  # A row of the equations has the nodes from two below its own to two above.
-_SWEEPS, _SETTLED = 12, 1e-10
+_SWEEPS, _SWEEPS_WITH_LAWS = 12, 400  # Worth making in place of one sparse solve.
+_SETTLED = 1e-9
 _MAX_ACTIONS_AT_ONCE = 100
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -87,11 +90,26 @@ class _Equations:
         found: Floats = lapack.dgbtrs(self._factors, 2, 2, right / self._sizes, self._pivots)[0]
         return found
 
+    def rows(self, first: int, size: int) -> tuple[sparse.csr_array, Floats]:
+        """The matrix and right side, where its nodes are those from the `first` of all unknowns."""
+        count = len(self.constants)
+        nodes = np.arange(count)
+        columns = np.clip(nodes + np.arange(-2, 3)[:, None], 0, count - 1) + first
+        parts = [(np.tile(nodes, 5), columns.ravel(), self.bands.ravel())]
+        for own, weights, affine in self._leads:
+            rows, columns, entries = affine.entries()
+            parts.append((nodes[own][rows], columns, -entries * (weights + 0 * nodes[own])[rows]))
+        rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.csr_array((entries / self._sizes[rows], (rows, columns)), (count, size))
+        matrix.eliminate_zeros()
+        return matrix, self.constants / self._sizes
+
 
 class ClaimValue:
     """On the nodes of a scheme. `refinement` is as for a `Chain`."""
 
-    def __init__(self, payoffs: Payoffs, scheme: Scheme, refinement: int) -> None:
+    def __init__(self, payoffs: Payoffs, scheme: Scheme, refinement: int, asked: Floats) -> None:
+        self._central = np.minimum(scheme.points.s.searchsorted(asked), len(scheme.points.s) - 1)
         self._payoffs, self._points, self._space = payoffs, scheme.points, scheme.space
         self._system = system = copy.copy(scheme.system)
         system.problems = [copy.copy(each) for each in payoffs.problems]
@@ -124,63 +142,68 @@ class ClaimValue:
             self._spread_jumps(policy, values)
 
     def _equations(self, problem: Problem, policy: PolicyAtDate) -> _Equations:
-        (s, x, _, _), index, step = self._points, problem.index, policy.step
-        found, waits = _Equations(len(x)), np.ones(len(x), bool)
-        if step.gains is None and problem.may_wait:
+        x, index = self._points.x, problem.index
+        found, waits = _Equations(len(x)), policy.step.gains is None and problem.may_wait
+        if waits:
             self._set_waiting(found, problem, policy)
         else:
             found.bands[_DIAGONAL], found.constants[:] = 1.0, self._values[index]
-        actions, cuts, _, _ = policy.structures[index]
-        # The first node of each region. That nearest to a threshold acts.
-        places = np.interp(cuts, s, np.arange(len(s)))
-        starts = [
-            round(place) + (right is None)
-            if step.gains is None and None in (left, right)
-            else math.floor(place) + 1
-            for place, left, right in zip(places, actions, actions[1:], strict=False)
-        ]
-        spans = list(zip([0, *starts], [*starts, len(x)], strict=True))
-        for action, (first, stop) in zip(actions, spans, strict=True):
-            waits[first:stop] &= action is None
-        taken: dict[Action, np.ndarray] = {}
-        for action, (first, stop) in zip(actions, spans, strict=True):
-            if action:
-                taken.setdefault(self._paid[action], np.zeros(len(x), bool))[first:stop] = True
-        for side in range(2):
-            action = policy.action_at_end(index, side)
-            if action and not problem.only_jumps_reach[side]:
-                for nodes in taken.values():
-                    nodes[-side] = False
-                taken.setdefault(self._paid[action], np.zeros(len(x), bool))[-side] = True
-                waits[-side] = False
-        edges = []
-        for k, cut in enumerate(cuts if step.gains is None else ()):
-            way, action = (1, actions[k]) if actions[k + 1] is None else (-1, actions[k + 1])
-            near = starts[k] - (way > 0) + way * np.arange(3)
-            if action and near.min() >= 0 and near.max() < len(x) and waits[near[1:]].all():
-                own = self._paid[action]
-                if taken[own][near[0]] and own.direction in (0, way):
-                    taken[own][near[0]] = False
-                    edges.append((own, near, cut))
-        for action, nodes in taken.items():
-            self._set_acting(found, action, np.flatnonzero(nodes))
-        for edge in edges:
-            self._set_threshold(found, *edge)
-        for event in problem.events if step.gains is None and problem.may_wait else ():
+        choices, edges = self._choices(problem, policy)
+        for event in problem.events if waits else ():
+            rates = (choices == WAIT) * policy.mixed(index, functools.partial(problem.rate, event))
             u = policy.modes[index].policy.u
-            rates = np.where(waits, problem.rate(event, x, u), 0.0)
             found.lead(slice(None), rates, self._function.rows_of(event, x, u))
+        for near, cut in edges:
+            self._set_threshold(found, problem.actions[choices[near[0]]], near, cut)
+            choices[near[0]] = WAIT
+        for choice in np.unique(choices[choices != WAIT]):
+            self._set_acting(found, problem.actions[choice], np.flatnonzero(choices == choice))
         found.factor()
         return found
 
+    def _choices(
+        self, problem: Problem, policy: PolicyAtDate
+    ) -> tuple[np.ndarray, list[tuple[np.ndarray, float]]]:
+        """The choice at each node; and each threshold's three nodes, from the one that acts."""
+        s, (actions, cuts, _, _) = self._points.s, policy.structures[problem.index]
+        own = [
+            WAIT if each is None else problem.actions.index(self._paid[each]) for each in actions
+        ]
+        choices, edges = np.full(len(s), own[0]), []
+        for k, place in enumerate(np.interp(cuts, s, np.arange(len(s)))):
+            first = math.floor(place) + 1
+            if policy.step.gains is None and WAIT in own[k : k + 2]:
+                way, choice = (1, own[k]) if own[k + 1] == WAIT else (-1, own[k + 1])
+                direction = problem.actions[choice].direction
+                # A slope is most accurate at the middle one of the three.
+                node = min(max(round(place) - way * (direction == way), 0), len(s) - 1)
+                first = node + (way > 0)
+                if direction != -way:
+                    edges.append((node + way * np.arange(3), cuts[k], choice))
+            choices[first:] = own[k + 1]
+        for side in range(2):
+            action = policy.action_at_end(problem.index, side)
+            if action and not problem.only_jumps_reach[side]:
+                choices[-side] = problem.actions.index(self._paid[action])
+        return choices, [
+            (near, cut)
+            for near, cut, choice in edges
+            if 0 <= near[2] < len(s) and choices[near].tolist() == [choice, WAIT, WAIT]
+        ]
+
     def _set_waiting(self, found: _Equations, problem: Problem, policy: PolicyAtDate) -> None:
         x, index, step = self._points.x, problem.index, policy.step
-        u = policy.modes[index].policy.u
-        terms = problem.own_terms(x, u)
-        if problem.running[FLOW].takes(0) and not problem.domain:
-            terms[FLOW] = on_nodes(problem.running[FLOW], x, u)
-        for event in problem.events:
-            terms[DISCOUNT] += problem.rate(event, x, u)
+
+        def terms_at(x: Floats, u: Floats) -> Floats:
+            terms = problem.own_terms(x, u)
+            terms[VOLATILITY] **= 2
+            terms[DISCOUNT] += sum(problem.rate(each, x, u) for each in problem.events)
+            return terms
+
+        terms = policy.mixed(index, terms_at)
+        terms[VOLATILITY] **= 0.5
+        if not problem.domain:
+            terms[FLOW] += jump_corrections(problem.running[FLOW], x, policy.modes[index].policy.u)
         terms[DISCOUNT] += step.rate
         terms[FLOW] += step.last * self._values[index] + step.before * self._earlier[index]
         down, up, kill, found.constants[:] = self._chains[index].rows(terms)
@@ -222,32 +245,31 @@ class ClaimValue:
         found.lead(nodes, 1.0, function.affine(function.trace_after(action, read_only(x))))
 
     def _solve(self, equations: list[_Equations], guess: Floats) -> Floats:
-        """By sweeps over the modes, and if a step is too long for those, by GMRES on them."""
-
-        def swept(values: Floats) -> Floats:
-            values = values.reshape(guess.shape).copy()
-            for index in self._system.order:
+        """By sweeps over the modes, or if a step is too long for those, by one sparse solve."""
+        values, system, change = guess.copy(), self._system, math.inf
+        has_laws = any(event.law for each in system.problems for event in each.events)
+        for left in range(_SWEEPS_WITH_LAWS if has_laws else _SWEEPS, 0, -1):
+            before, earlier = values.copy(), change
+            for index in system.order:
                 values[index] = equations[index].solve(values.ravel())
-            return values.ravel()
-
-        values = guess.ravel()
-        for _ in range(_SWEEPS):
-            before, values = values, swept(values)
-            sizes = np.abs(values) + 1e-3 * np.median(np.abs(values)) + 1e-12 * np.abs(values).max()
-            if not self._system.is_cyclic or not (np.abs(values - before) > _SETTLED * sizes).any():
-                return values.reshape(guess.shape)
-        after = swept(values)
-        matrix = LinearOperator(
-            (len(values),) * 2,
-            lambda v: v - (swept(values + v * sizes) - after) / sizes,
-            dtype=float,
-        )
-        change, failure = gmres(
-            matrix, (after - values) / sizes, rtol=1e-7, atol=_SETTLED, restart=80, maxiter=5
-        )
-        if failure:
-            raise Unresolved(NO_SOLUTION)
-        return (values + change * sizes).reshape(guess.shape)
+            if not system.is_cyclic:
+                return values
+            sizes = np.abs(values) + np.abs(values[:, self._central]).max() + 1e-250
+            change = (np.abs(values - before) / sizes).max()
+            ratio = min(change / earlier, 1.0)
+            if change <= _SETTLED * (1 - ratio):
+                return values
+            if change * ratio**left > _SETTLED:
+                break
+        count = values.shape[1]
+        parts = [each.rows(k * count, values.size) for k, each in enumerate(equations)]
+        matrix = sparse.vstack([each for each, _ in parts], "csc")
+        try:  # Pivots near the diagonal keep each value's own digits, though they span decades.
+            factors = splu(matrix, "NATURAL" if has_laws else "MMD_AT_PLUS_A", 1e-3)
+        except RuntimeError:
+            raise Unresolved(NO_SOLUTION) from None
+        found: Floats = factors.solve(np.concatenate([each for _, each in parts]))
+        return found.reshape(values.shape)
 
     def _spread_jumps(self, policy: PolicyAtDate, waiting: Floats) -> None:
         """As `jump_corrections`, at the thresholds of actions that are taken at once."""
@@ -298,7 +320,7 @@ class ClaimValue:
         along = read_only((x[:, None] + (barrier - x)[:, None] * (_NODES + 1) / 2).ravel())
         price = spread(action.payoff(along), along).reshape(len(x), -1) @ _WEIGHTS / 2
         if barrier[0] in self._points.x[[0, -1]]:
-            rest = self._values[action.to, -int(action.direction > 0)]
+            rest = self._values[action.to, -int(barrier[0] == self._points.x[-1])]
         else:
             step = 1e-9 * action.direction * self._space.at(self._space.locate(barrier)).stretch
             rest = self.result(action.to, barrier + step, policy, depth + 1)

@@ -56,9 +56,9 @@ def sampled_terms(problem: Problem, x: Floats) -> Iterator[Sampled]:
 
 
 def find_stages(
-    system: System, sampled: Iterable[Sampled], wanted: Iterable[float], more_steps: int
+    system: System, sampled: Iterable[Sampled], wanted: list[float], more_steps: int
 ) -> list[Stage]:
-    """From the horizon back to now. A stage also ends at each of the dates `wanted`."""
+    """From the horizon back to now. One also ends at each date `wanted`, where a claim ends."""
     horizon, dated = system.horizon, [each for each in sampled if each[0].is_dated]
     breaks, middles, radians = [], np.empty(0), np.empty(0)
     if dated:
@@ -79,8 +79,11 @@ def find_stages(
     stages, margin = [], 2 * horizon / _SCAN
     for end, start in itertools.pairwise(sorted(edges, reverse=True)):
         share = (end - start) / horizon
+        own_share = (end - start) / min(each for each in (horizon, *wanted) if each >= end)
         turns = radians[(start + margin < middles) & (middles < end - margin)].sum()
-        steps = _FIRST_STEPS * math.sqrt(share) + more_steps * share + _STEPS_IN_A_RADIAN * turns
+        steps = (
+            _FIRST_STEPS * math.sqrt(own_share) + more_steps * share + _STEPS_IN_A_RADIAN * turns
+        )
         near = np.abs(_values(system, dated, end - (end - start) * np.array([1e-3, 1e-7])))
         is_singular = bool(dated) and bool((near[..., 1] > 50 * near[..., 0]).mean(1).max() > 0.5)
         stages.append(Stage(start, end, max(round(steps), _FEWEST_STEPS), is_singular))

@@ -1,5 +1,6 @@
 """The grids of the marches with a horizon: finest at thresholds and at the states asked for."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
@@ -95,7 +96,7 @@ def make_stages(
 ) -> list[Stage]:
     """From how the terms change with the date, at states around those asked for."""
     system, grid, asked = modes[0].problem.system, modes[0].points.s, request.asked
-    length = np.interp(asked[0], grid, _scales(modes[0])[1])
+    length = np.interp(asked[0], grid, _scales(modes[0], system.horizon)[1])
     places = np.linspace(asked.min() - 3 * length, asked.max() + 3.1 * length, 8)
     places = np.clip(np.append(places, asked.mean() + _FAR_PROBES), *grid[[1, -2]])
     x = modes[0].space.at(places).x
@@ -122,7 +123,14 @@ def make_layout(
         modes[0].limits,
         [each for each in modes if each.problem.may_wait],
     )
-    travels, own_lengths, own_layers = np.array([_scales(each) for each in waiting]).swapaxes(0, 1)
+    horizon = modes[0].problem.horizon
+    spans = {horizon} | {
+        min(each.detail, horizon)
+        for each in request.quantities.values()
+        if each.kind == "probability" and each.detail
+    }
+    scales = [_scales(each, span) for each in waiting for span in sorted(spans)]
+    travels, own_lengths, own_layers = np.array(scales).swapaxes(0, 1)
     lengths, layers = own_lengths.min(axis=0), own_layers.min(axis=0)
     # The coarse solution may have a threshold wrong by a cell or two.
     beside = grid[np.clip(grid.searchsorted(stops)[:, None] + [-3, 2], 0, len(grid) - 1)].ravel()
@@ -214,10 +222,10 @@ def on_nodes(term: Term, x: Floats, u: Floats | None = None) -> Floats:
     return term(x, *(() if u is None else read_only(u))) + jump_corrections(term, x, u)
 
 
-def _scales(coarse: CoarseSolution) -> tuple[Floats, Floats, Floats]:
+def _scales(coarse: CoarseSolution, span: float) -> tuple[Floats, Floats, Floats]:
     """How far the state drifts, the length over which V changes, and that beside a threshold."""
     drift, diffusion, discount = coarse.motion
-    time = 1 / (1 / coarse.problem.horizon + np.maximum(discount, 0))
+    time = 1 / (1 / span + np.maximum(discount, 0))
     travel = drift * time
     lengths = np.minimum(np.maximum(np.sqrt(2 * diffusion * time), np.abs(travel) / 16), 1.0)
     lengths = np.where(lengths > 0, lengths, 1.0)
@@ -226,12 +234,16 @@ def _scales(coarse: CoarseSolution) -> tuple[Floats, Floats, Floats]:
 
 
 def _reach(coarse: CoarseSolution, side: int, targets: Floats, tol: float) -> float:
-    allowed = 0.01 * tol * math.exp(-_TAIL_EXPONENT) * coarse.size_at(targets)
-    tail = Tail(coarse, side, _TAIL_EXPONENT / coarse.problem.horizon)
-    place, is_far_enough = tail.truncate(targets, allowed)
-    if not is_far_enough:
+    allowed, horizon = 0.01 * tol * coarse.size_at(targets), coarse.problem.horizon
+    tail = Tail(coarse, side, _TAIL_EXPONENT / horizon)
+    found = [tail.truncate(targets, allowed * math.exp(-_TAIL_EXPONENT))]
+    if coarse.long_run_motion.discount.min() * horizon > 3:  # Discounting alone may give less.
+        with contextlib.suppress(Unresolved):
+            found.append(Tail(coarse, side).truncate(targets, allowed))
+    places = [place for place, is_far_enough in found if is_far_enough]
+    if not places:
         raise Unresolved(TOO_FAR, needs_wider=True)
-    return place
+    return min(places) if side else max(places)
 
 
 def _open_end(coarse: CoarseSolution, side: int, place: float) -> tuple[float, float]:

@@ -144,6 +144,13 @@ def _stage_steps(scheme: Scheme, stage: Stage, refinement: int, inner: slice) ->
         each.limit_growth(math.inf)
 
 
+def jumps_in(u: Floats) -> np.ndarray:
+    """The cells across which some control jumps."""
+    changes = np.abs(np.diff(u))
+    usual = 4 * (changes[:, 4:] + changes[:, :-4]) + 1e-3 * np.abs(u[:, 2:-3])
+    return 2 + np.flatnonzero((changes[:, 2:-2] > usual).any(axis=0))
+
+
 class _Controls:
     """Those of one mode, within a stage."""
 
@@ -200,10 +207,7 @@ class _Controls:
     def _may_have_other_peaks(self, slopes: Floats) -> bool:
         """Whether a control jumps, or a far one is better at some node of the coarsest grid."""
         mode, some = self._mode, self._some
-        u = mode.policy.u[:, self._inner]
-        changes = np.abs(np.diff(u))
-        usual = 4 * (changes[:, 4:] + changes[:, :-4]) + 1e-3 * np.abs(u[:, 2:-3])
-        if (changes[:, 2:-2] > usual).any():
+        if len(jumps_in(mode.policy.u[:, self._inner])):
             return True
         terms = mode.terms.take(some, 1)
         return self._search_at_some().global_search(

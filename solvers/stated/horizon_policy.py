@@ -1,29 +1,36 @@
 """The policy at one date of a march, with its thresholds and targets between the nodes."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from sweep.contract.kernels import Floats
-from sweep.stated import Absorbing
 
 from .actions import Action, Outcome
 from .coarse import CoarseSolution
-from .horizon_march import Step
+from .controls import ControlSearch, hamiltonians
+from .coordinate import Points
+from .horizon_march import Step, jumps_in
 from .scheme import WAIT, Scheme
 from .structure import Structure, structure_of
+from .terms import VOLATILITY, read_only
 
 
 class PolicyAtDate:
-    """That of the step which a scheme has just taken. It holds only until the next."""
+    """That of the step which a scheme has just taken. It holds only until the next.
 
-    def __init__(self, scheme: Scheme, step: Step) -> None:
-        self.scheme, self.step = scheme, step
+    Beyond the `inner` nodes, where the grid's ends show, its outermost regions go on.
+    """
+
+    def __init__(self, scheme: Scheme, step: Step, inner: slice) -> None:
+        self.scheme, self.step, self._inner = scheme, step, inner
+        self._targets: dict[tuple[Action, bytes], Floats] = {}
 
     @functools.cached_property
     def modes(self) -> list[CoarseSolution]:
         """The solution of each."""
-        return CoarseSolution.of_all(self.scheme, slice(0, len(self.scheme.points.x)), False)
+        return CoarseSolution.of_all(self.scheme, self._inner, False)
 
     @functools.cached_property
     def structures(self) -> list[Structure]:
@@ -38,6 +45,7 @@ class PolicyAtDate:
         for side, end in enumerate(mode.problem.ends):  # What happens only at an end is no region.
             if end and labels[-side] != WAIT and mode.problem.actions[labels[-side]].side == side:
                 labels[-side] = labels[1 - 3 * side]
+        labels = labels[np.clip(np.arange(len(s)), self._inner.start, self._inner.stop - 1)]
         nodes = np.flatnonzero(np.diff(labels))
         shares = gains[nodes] / (gains[nodes] - gains[nodes + 1])
         shares = np.where((shares >= 0) & (shares <= 1), shares, 0.5)
@@ -47,22 +55,71 @@ class PolicyAtDate:
             actions, (s[nodes] + shares * widths).tolist(), widths.tolist(), nodes.tolist()
         )
 
+    def mixed(self, mode: int, term: Callable[[Floats, Floats], Floats]) -> Floats:
+        """A term of the state and the controls, at the nodes.
+
+        Beside a jump in the controls it is a mean of both sides, as for `jump_corrections`.
+        """
+        x, (nodes, others, shares) = self.scheme.points.x, self._switches[mode]
+        found = np.array(term(x, self.modes[mode].policy.u))
+        if len(nodes):
+            found[..., nodes] += shares * (term(read_only(x[nodes]), others) - found[..., nodes])
+        return found
+
+    @functools.cached_property
+    def _switches(self) -> list[tuple[np.ndarray, Floats, Floats]]:
+        return [_switches(each) for each in self.modes]
+
     def outcome(self, action: Action, x: Floats) -> Outcome:
         """Of an action at these states, with its best choices."""
         if not action.has_target:
             return action.outcome(x)
-        targets = targets_of(self.modes, action, x[:1] if action.is_uniform else x) + 0 * x
+        places = x[:1] if action.is_uniform else x
+        key = action, b"" if action.is_uniform else x.tobytes()
+        if key not in self._targets:
+            self._targets[key] = targets_of(self.modes, action, places)
+        targets = self._targets[key] + 0 * x
         return Outcome(action.payoff(x, targets) + 0 * x, targets, targets[None], 0 * x[None])
 
     def action_at_end(self, mode: int, side: int) -> Action | None:
         """The one that is taken on reaching a closed end, if any is."""
-        solution = self.modes[mode]
-        problem, choice = solution.problem, solution.choices[-side]
-        is_absorbed = isinstance(problem.ends[side], Absorbing) and choice == WAIT
-        if is_absorbed or problem.only_jumps_reach[side]:
-            end = np.array([problem.interval[side]])
-            return problem.actions_at(side)[problem.values.best_at_end(mode, side, end)[1][0]]
+        problem, choice = self.modes[mode].problem, self.modes[mode].choices[-side]
+        if problem.only_jumps_reach[side]:
+            return self.action_past_end(mode, side)
         return None if choice == WAIT or not problem.ends[side] else problem.actions[choice]
+
+    def action_past_end(self, mode: int, side: int) -> Action:
+        """The one that is taken on jumping past an end that has any."""
+        problem = self.modes[mode].problem
+        _, (best,) = problem.values.best_at_end(mode, side, np.array([problem.interval[side]]))
+        action: Action = problem.actions_at(side)[best]
+        return action
+
+
+def _switches(mode: CoarseSolution) -> tuple[np.ndarray, Floats, Floats]:
+    """The nodes beside each jump in the controls, the other side's controls, and their shares."""
+    cells, u = jumps_in(mode.policy.u), mode.policy.u
+    if not len(cells):
+        return cells, u[:, cells], np.empty(0)
+    nodes, across = np.append(cells, cells + 1), np.append(cells + 1, cells)
+    points = Points(*(each[nodes] for each in mode.points))
+    search = ControlSearch(mode.problem, points)
+    others = search.clipped(u[:, across])
+    terms = search.terms(np.hstack([u[:, nodes], others]))
+    slopes = mode.chain.slopes(mode.values).take(nodes, 1)
+    (own, other), _ = hamiltonians(terms, points.stretch, slopes)
+    # The jump lies where the two are equally good.
+    left, right = (own - other).reshape(2, -1)
+    place, widths = (
+        np.clip(np.nan_to_num(left / (left + right), nan=0.5), 0, 1),
+        np.diff(mode.points.x),
+    )
+    shares = np.append(1 - place, place) ** 2 * np.tile(widths[cells], 2)
+    shares /= widths[nodes - 1] + widths[nodes]
+    # It is the equation over its variance that is averaged.
+    own, other = terms[VOLATILITY].reshape(2, -1) ** 2
+    weighted = shares * own / (shares * own + (1 - shares) * other)
+    return nodes, others, np.where(own * other > 0, weighted, shares)
 
 
 def targets_of(modes: list[CoarseSolution], action: Action, x: Floats) -> Floats:

@@ -199,7 +199,11 @@ class _Paths:
             if not self._is_closed[side]:
                 continue
             action, past = self.table.end_actions[problem.index][side], (2 * side - 1) * (x - end)
-            is_final = action and not problem.only_jumps_reach[side]
+            is_held = any(
+                each[side] == end and each.action.direction == 1 - 2 * side
+                for each in self.table.regions[problem.index]
+            )
+            is_final = action and not (is_held or problem.only_jumps_reach[side])
             is_due = is_left & ((past >= 0) if is_final else (past > 0))
             if is_due.any():
                 if action:
