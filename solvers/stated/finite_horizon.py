@@ -26,7 +26,7 @@ from .horizon_claims import ClaimValue
 from .horizon_grid import Layout, interpolated, jump_corrections, make_layout, make_stages
 from .horizon_march import steps_of
 from .horizon_payoffs import key_of, payoffs_for
-from .horizon_policy import PolicyAtDate, targets_of
+from .horizon_policy import PolicyAtDate, regions_of, targets_of
 from .results import (
     NO_SOLUTION,
     TOO_FAR,
@@ -39,7 +39,7 @@ from .results import (
     threshold_estimate,
 )
 from .scheme import Scheme
-from .structure import Structure, cut_for, structure_of
+from .structure import Structure, cut_for
 
 _CHECKED, _WATCHED = 4, 8  # The refinement of the march that is checked, and the least to watch.
 _LEAST_SHARE = 0.1  # Of its size nearby, which is 1 for a probability: the least scale of a result.
@@ -115,7 +115,7 @@ class Marches:
         if not math.isfinite(scheme.values.sum()):
             raise Unresolved(NO_SOLUTION)
         modes = CoarseSolution.of_all(scheme, inner, False)
-        structures = [structure_of(each) for each in modes]
+        structures = [regions_of(each) for each in modes]
         slopes = np.array(
             [interpolated(s, each.chain.slopes(each.values)[:3], asked) for each in modes]
         )
@@ -359,14 +359,18 @@ def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats,
     *older, change = np.diff(limits, axis=0)
     # Kinks and thresholds add a part that follows no order, and may cancel in the last change.
     unseen = 0.05 * np.abs(changes[-1]) + 0.002 * np.abs(changes[-2])
+    # Changes that fall more slowly, or change sign, may be of the first order.
+    slow = ~(changes[-2] / changes[-1] > 2.5) * np.maximum(abs(changes[-1]), abs(changes[-2]) / 2)
     if not older:
-        return limits[-1], doubt * (np.abs(change) + unseen)
+        return limits[-1], doubt * np.maximum(np.abs(change) + unseen, slow)
     # It would hardly cancel twice, nor look like a remainder of the third or fourth order.
     unseen = np.minimum(unseen, np.abs(older[0]) / 8 + 0.005 * np.abs(changes[-1]))
     is_regular = (older[0] / change > 5) & (older[0] / change < 20)
     return (
         limits[-1] + is_regular * change / 7,
-        np.where(is_regular, 0.35 * np.abs(change), doubt * (np.abs(change) + unseen)),
+        np.maximum(
+            np.where(is_regular, 0.35 * np.abs(change), doubt * (np.abs(change) + unseen)), slow
+        ),
     )
 
 
@@ -425,6 +429,12 @@ class _Extrapolation:
     def _implied(self, name: str, quantity: Quantity) -> Estimate:
         found, errors = _extrapolated(
             *(each.implied[name] for each in self._levels), doubt=self._doubt
+        )
+        # If the policy jumps at a date between two steps, the error is of the first order.
+        earlier, later = np.diff([each.implied[name] for each in self._levels[-3:]], axis=0)
+        is_irregular = ~(np.abs(earlier - 4 * later) < 2 * np.abs(later))
+        errors[0] = np.fmax(
+            errors[0], is_irregular[0] * np.maximum(abs(later), abs(earlier) / 2)[0]
         )
         size = _size_of(found, quantity)
         error = (

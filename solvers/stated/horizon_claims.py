@@ -24,6 +24,7 @@ from .markov_chain import Chain
 from .problem import Problem
 from .results import NO_SOLUTION, Unresolved
 from .scheme import WAIT, GridValues, Scheme
+from .structure import Structure
 from .terms import DISCOUNT, FLOW, VOLATILITY, read_only, spread
 from .value_function import Affine, Taken
 
@@ -105,6 +106,13 @@ class _Equations:
         return matrix, self.constants / self._sizes
 
 
+def _shares(s: Floats, cut: float, node: int) -> Floats:
+    """Of a jump at a cut: what to add to the node on its left, and to that on its right."""
+    left, width, right = np.diff(s[node - 1 : node + 3])
+    share = (cut - s[node]) / width
+    return width * np.array([(1 - share) ** 2 / (left + width), -(share**2) / (width + right)])
+
+
 class ClaimValue:
     """On the nodes of a scheme. `refinement` is as for a `Chain`."""
 
@@ -158,8 +166,19 @@ class ClaimValue:
             choices[near[0]] = WAIT
         for choice in np.unique(choices[choices != WAIT]):
             self._set_acting(found, problem.actions[choice], np.flatnonzero(choices == choice))
+        if policy.step.gains is None:
+            self._share_between_actions(found, policy.structures[index])
         found.factor()
         return found
+
+    def _share_between_actions(self, found: _Equations, structure: Structure) -> None:
+        """As `jump_corrections`, where one action gives way to another."""
+        (s, x, _, _), (actions, cuts, _, nodes) = self._points, structure
+        for left, right, cut, node in zip(actions, actions[1:], cuts, nodes, strict=False):
+            if left and right and not (left.direction or right.direction) and 0 < node < len(s) - 2:
+                pair, shares = np.array([node, node + 1]), _shares(s, cut, node)
+                self._lead(found, self._paid[right], pair, x[pair], shares)
+                self._lead(found, self._paid[left], pair, x[pair], -shares)
 
     def _choices(
         self, problem: Problem, policy: PolicyAtDate
@@ -240,9 +259,16 @@ class ClaimValue:
             self._lead(found, action, node, place)
         found.bands[_DIAGONAL + near - node, node] = weights
 
-    def _lead(self, found: _Equations, action: Action, nodes: np.ndarray, x: Floats) -> None:
+    def _lead(
+        self,
+        found: _Equations,
+        action: Action,
+        nodes: np.ndarray,
+        x: Floats,
+        weights: Floats | float = 1.0,
+    ) -> None:
         function = self._function
-        found.lead(nodes, 1.0, function.affine(function.trace_after(action, read_only(x))))
+        found.lead(nodes, weights, function.affine(function.trace_after(action, read_only(x))))
 
     def _solve(self, equations: list[_Equations], guess: Floats) -> Floats:
         """By sweeps over the modes, or if a step is too long for those, by one sparse solve."""
@@ -279,10 +305,8 @@ class ClaimValue:
             for k, (cut, node) in enumerate(zip(cuts, nodes, strict=True)):
                 is_push = any(each and self._paid[each].direction for each in actions[k : k + 2])
                 if 0 < node < len(s) - 2 and not is_push:
-                    left, width, right = np.diff(s[node - 1 : node + 3])
-                    share, amount = (cut - s[node]) / width, (gains[node + 1] - gains[node]) * width
-                    corrections[index, node] += amount * (1 - share) ** 2 / (left + width)
-                    corrections[index, node + 1] -= amount * share**2 / (width + right)
+                    jump = gains[node + 1] - gains[node]
+                    corrections[index, node : node + 2] += jump * _shares(s, cut, node)
         self._values = self._values + corrections
 
     def result(self, mode: int, x: Floats, policy: PolicyAtDate, depth: int = 0) -> Floats:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,14 @@ from sweep.contract.kernels import Floats
 from .problem import Problem, System
 from .terms import Term, read_only, spread
 
-_SCAN = 4096  # Evenly spaced dates.
+_SCAN = 16384  # Evenly spaced dates.
 _ZOOM = np.linspace(0, 1, 65)
 _INSTANT = 1e-12  # Of the horizon: how far inside a stage its terms are evaluated.
 _FIRST_STEPS, _FEWEST_STEPS = 10, 4
 _STEPS_IN_A_RADIAN = 1.5  # Of a term that oscillates.
-_MAX_STAGES = 400
+_MAX_STAGES, _MAX_HALVINGS = 400, 24
+_PARTS_OF_A_YEAR = (52, 120, 252, 360, 365, 500)
+_PARTS_OF_THE_HORIZON = (*range(25, 51), 52, 100, 252, 360, 365)
 
 Sampled = tuple[Term, tuple[Floats, ...]]  # A term, and arguments for it.
 
@@ -49,115 +51,160 @@ def sampled_terms(problem: Problem, x: Floats) -> Iterator[Sampled]:
         yield from ((each, (x, *u, *shock)) for each in (event.payoff, event.move) if each)
         yield event.rate, (x, *u)
     for action in problem.actions:
-        yield from ((each, (x, *action.some_control(x))) for each in (action.payoff,))
-        yield from ((each, (x,)) for each in (action.move,) if each)
+        yield action.payoff, (x, *action.some_control(x))
+        if action.move:
+            yield action.move, (x,)
     for holder in (problem, *problem.actions):
         yield from ((each, (x,)) for pair in holder.limits for each in pair)
 
 
 def find_stages(
-    system: System, sampled: Iterable[Sampled], wanted: list[float], more_steps: int
+    system: System, sampled: Iterable[Sampled], wanted: list[float], cuts: Floats, more_steps: int
 ) -> list[Stage]:
-    """From the horizon back to now. One also ends at each date `wanted`, where a claim ends."""
+    """From the horizon back to now.
+
+    One also ends at each of the `cuts`, and at each date `wanted`, where a claim ends.
+    """
     horizon, dated = system.horizon, [each for each in sampled if each[0].is_dated]
-    breaks, middles, radians = [], np.empty(0), np.empty(0)
-    if dated:
-        scan = horizon * (np.arange(_SCAN) + 0.5) / _SCAN
-        sizes = np.fmax.reduce(np.abs(_values(system, dated, scan)), axis=2, keepdims=True)
-
-        def differences(dates: Floats, order: int) -> Floats:
-            return _shared(np.diff(_values(system, dated, dates), order) / sizes)
-
-        breaks = [*_single_dates(differences, horizon), *_abrupt_dates(differences, scan, horizon)]
-        middles, radians = scan[1:-1], np.sqrt(differences(scan, 2))
+    terms = _Terms(system, dated) if dated else None
     edges = [0.0, horizon]
-    for date in (*wanted, *breaks):
+    for date in (*wanted, *cuts.tolist(), *(terms.breaks() if terms else ())):
         if 0 < date < horizon and min(abs(date - each) for each in edges) > _INSTANT * horizon:
             edges.append(date)
-    if len(edges) > _MAX_STAGES:
-        raise NotConverged(f"the model changes abruptly at more than {_MAX_STAGES} dates")
-    stages, margin = [], 2 * horizon / _SCAN
-    for end, start in itertools.pairwise(sorted(edges, reverse=True)):
-        share = (end - start) / horizon
-        own_share = (end - start) / min(each for each in (horizon, *wanted) if each >= end)
-        turns = radians[(start + margin < middles) & (middles < end - margin)].sum()
-        steps = (
-            _FIRST_STEPS * math.sqrt(own_share) + more_steps * share + _STEPS_IN_A_RADIAN * turns
-        )
-        near = np.abs(_values(system, dated, end - (end - start) * np.array([1e-3, 1e-7])))
-        is_singular = bool(dated) and bool((near[..., 1] > 50 * near[..., 0]).mean(1).max() > 0.5)
-        stages.append(Stage(start, end, max(round(steps), _FEWEST_STEPS), is_singular))
+        if len(edges) > _MAX_STAGES:
+            raise NotConverged(f"the model changes abruptly at more than {_MAX_STAGES} dates")
+    stages = []
+    for last, first in itertools.pairwise(sorted(edges, reverse=True)):
+        for start, end, turns in terms.even_spans(first, last) if terms else [(first, last, 0.0)]:
+            share = (end - start) / min(each for each in (horizon, *wanted) if each >= end)
+            steps = _FIRST_STEPS * math.sqrt(share) + more_steps * (end - start) / horizon
+            steps = max(round(steps + _STEPS_IN_A_RADIAN * turns), _FEWEST_STEPS)
+            stages.append(Stage(start, end, steps, bool(terms and terms.is_singular(start, end))))
     return stages
 
 
-def _values(system: System, dated: list[Sampled], dates: Floats) -> Floats:
-    """By term, state and date."""
-    found, now = [], system.clock.date
-    try:
-        for term, arrays in dated:
-            system.clock.date = np.tile(dates, len(arrays[0]))  # type: ignore[assignment]
-            pairs = [np.repeat(each, len(dates)) for each in arrays]
-            found.append(spread(term(*pairs), pairs[0]).reshape(-1, len(dates)))
-    finally:
-        system.clock.date = now
-    # An action that is not allowed may pay minus infinity.
-    return np.clip(found, -1e100, 1e100)
+def _telling_states(values: Floats, term: Term) -> np.ndarray:
+    """Of a term's `values` by state and date: some states, and those where it changes most."""
+    if not term.takes(0):
+        return np.arange(2)
+    changes = np.abs(np.diff(values, 2)).max(axis=1) / np.abs(values).max(axis=1)
+    changes = np.nan_to_num(changes) * (np.abs(values).max(axis=1) > 1e-3 * np.median(abs(values)))
+    return np.union1d(np.linspace(0, len(values) - 1, 9).astype(int), np.argsort(changes)[-3:])
 
 
-def _shared(changes: Floats) -> Floats:
-    """The largest that two states have. A kink that moves passes each at another date."""
-    largest: Floats = np.sort(np.nan_to_num(np.abs(changes)), axis=1)[:, -2].max(axis=0)
-    return largest
+class _Terms:
+    """Those that take the date, each at several states."""
 
+    def __init__(self, system: System, dated: list[Sampled]) -> None:
+        self._system, self._horizon, self._dated = system, system.horizon, dated
+        some = self._values(np.linspace(_INSTANT, 1 - 1e-7, 41) * self._horizon)
+        self._dated = [
+            (term, tuple(each[_telling_states(values, term)] for each in arrays))
+            for (term, arrays), values in zip(dated, some, strict=True)
+        ]
+        self._scan = np.linspace(_INSTANT, 1 - 1e-7, _SCAN) * self._horizon
+        self._scanned = self._values(self._scan)
+        self._means = [np.abs(each).mean(axis=1, keepdims=True) for each in self._scanned]
 
-def _abrupt_dates(
-    differences: Callable[[Floats, int], Floats], scan: Floats, horizon: float
-) -> Iterator[float]:
-    """Those of jumps and kinks, which make a fourth difference stand out from those around it."""
-    ends = horizon * _INSTANT, horizon * (1 - _INSTANT)
-    step = scan[1] - scan[0]
-    fourth = differences(scan, 4)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(fourth, 12, "reflect"), 25)
-    rough = np.flatnonzero(fourth > 30 * np.quantile(around, 0.3, axis=1) + 1e-10)
-    groups = np.split(rough, np.flatnonzero(np.diff(rough) > 2) + 1) if len(rough) else []
-    for group in groups[: _MAX_STAGES + 1]:
-        low, high = np.clip([scan[group[0]] - step, scan[group[-1] + 4] + step], *ends)
-        # A short window has two ends, so look on each side of what is found.
-        spans = [(low, high)]
-        for _ in range(4):
-            if spans and (date := _zoomed(differences, *(span := spans.pop()), horizon)):
-                yield date
-                gap = 1e-3 * step
-                spans += [
-                    (a, b) for a, b in ((span[0], date - gap), (date + gap, span[1])) if a < b
-                ]
+    def _values(self, dates: Floats) -> list[Floats]:
+        """For each term, by state and date."""
+        found, clock = [], self._system.clock
+        now = clock.date
+        try:
+            for term, arrays in self._dated:
+                clock.date = np.tile(dates, len(arrays[0]))  # type: ignore[assignment]
+                pairs = [np.repeat(each, len(dates)) for each in arrays]
+                found.append(spread(term(*pairs), pairs[0]).reshape(-1, len(dates)))
+        finally:
+            clock.date = now
+        return found
 
+    def _differences(self, values: list[Floats], order: int, is_local: bool = True) -> Floats:
+        """The largest that two states have. A kink that moves passes one at a time.
 
-def _zoomed(
-    differences: Callable[[Floats, int], Floats], low: float, high: float, horizon: float
-) -> float | None:
-    """The date of the largest jump or kink in a span, if there is any."""
-    for number in itertools.count():
-        dates = low + (high - low) * _ZOOM
-        fourth = differences(dates, 4)
-        at = int(fourth.argmax())
-        if fourth[at] < 30 * np.median(fourth) + 1e-13:
-            if number < 2:
-                return None
-            break
-        low, high = dates[at], dates[at + 4]
-        if high - low < 0.01 * _INSTANT * horizon:
-            break
-    return float(low + high) / 2
+        It is relative to the term's mean size, or if `is_local` to its largest among these values.
+        """
+        found = np.zeros(values[0].shape[1] - order)
+        for rows, means in zip(values, self._means, strict=True):
+            sizes = np.fmax(means, is_local * np.abs(rows).max(axis=1, keepdims=True))
+            largest = np.zeros(len(found))
+            for row in np.fmax(np.abs(np.diff(rows, order)) / sizes, 0):
+                found = np.maximum(found, np.minimum(largest, row))
+                largest = np.maximum(largest, row)
+        return found
 
+    def is_singular(self, start: float, end: float) -> bool:
+        """Whether some term grows without bound towards the end of this span."""
+        near = map(np.abs, self._values(end - (end - start) * np.array([1e-3, 1e-7])))
+        return any((each[:, 1] > 50 * each[:, 0]).mean() > 0.5 for each in near)
 
-def _single_dates(differences: Callable[[Floats, int], Floats], horizon: float) -> list[float]:
-    """Round dates at which a term is unlike that just before and after, as with `t == 0.5`."""
-    unit = 10.0 ** math.floor(math.log10(horizon)) / 120
-    dates = np.union1d(unit * np.arange(1, horizon / unit), horizon * np.arange(1, 360) / 360)
-    dates = np.unique([float(f"{each:.15g}") for each in dates])
-    beside = dates[:, None] + horizon / _SCAN / 4 * np.arange(-1, 2)
-    changes = np.append(differences(np.minimum(beside.ravel(), horizon), 1), 0).reshape(-1, 3)
-    across = differences(np.minimum(beside[:, ::2].ravel(), horizon), 1)[::2]
-    found: list[float] = dates[changes[:, :2].min(axis=1) > 100 * across + 1e-4].tolist()
-    return found
+    def even_spans(
+        self, start: float, end: float, depth: int = 0
+    ) -> Iterator[tuple[float, float, float]]:
+        """Backwards: parts in which a few steps show how the terms bend, and by how much."""
+        share, middle = (end - start) / self._horizon, (start + end) / 2
+        every, margin = max(8, round(_SCAN / 128 * share)), min(1e-9, share / 4) * self._horizon
+        values = self._values(np.linspace(start + margin, end - margin, 32 * every + 1))
+        # Each is about the error of a sum over 32 dates, if that many see all there is.
+        seen = self._differences([each[:, ::every] for each in values], 2, False).mean()
+        whole = self._differences(values, 2, False).mean() * every**2
+        is_even = not (whole > 1.5 * seen and whole * share > 1e-6)
+        if is_even or depth == _MAX_HALVINGS or self.is_singular(start, end):
+            yield start, end, float(np.sqrt(self._differences(values, 2)).sum())
+        else:
+            yield from self.even_spans(middle, end, depth + 1)
+            yield from self.even_spans(start, middle, depth + 1)
+
+    def breaks(self) -> Iterator[float]:
+        """The dates of jumps and kinks, which make a fourth difference stand out."""
+        scan, fourth = self._scan, self._differences(self._scanned, 4)
+        step = scan[1] - scan[0]
+        for day in self._single_dates():
+            yield day
+            gap = _INSTANT * self._horizon  # It may be a short window, as with `np.isclose`.
+            for span in ((day - step / 2, day - gap), (day + gap, day + step / 2)):
+                yield from filter(None, [self._zoomed(*span)])
+        rough = np.flatnonzero(fourth > 1e-11)
+        around = fourth[np.clip(rough[:, None] + [-11, -5, 5, 11], 0, len(fourth) - 1)]
+        rough = rough[fourth[rough] > 30 * np.sort(around)[:, 1]]
+        groups = np.split(rough, np.flatnonzero(np.diff(rough) > 2) + 1) if len(rough) else []
+        for group in groups[: _MAX_STAGES + 1]:
+            spans = [tuple(scan[np.clip([group[0] - 1, group[-1] + 5], 0, _SCAN - 1)])]
+            for _ in range(5):  # A short window has two ends, so look on each side of the first.
+                if spans and (date := self._zoomed(*(span := spans.pop()))):
+                    if scan[0] + 1e-3 * step < date < scan[-1] - 1e-3 * step:
+                        yield date
+                    sides = (span[0], date - 1e-3 * step), (date + 1e-3 * step, span[1])
+                    spans += [(low, high) for low, high in sides if low < high]
+
+    def _zoomed(self, low: float, high: float) -> float | None:
+        """The date of the largest jump or kink in a span, if there is any."""
+        for number in itertools.count():
+            dates = low + (high - low) * _ZOOM
+            fourth = self._differences(self._values(dates), 4)
+            at = int(fourth.argmax())
+            if not fourth[at] > 30 * np.median(fourth) + 1e-14:
+                if not number:
+                    return None
+                break
+            low, high = dates[at], dates[at + 4]
+            if high - low < 0.01 * _INSTANT * self._horizon:
+                break
+        return float(low + high) / 2
+
+    def _single_dates(self) -> list[float]:
+        """Round dates at which a term is unlike that just before and after, as with `t == 0.5`."""
+        horizon = self._horizon
+        unit = 10.0 ** math.ceil(math.log10(horizon) - 1.5)
+        dates = np.concatenate(
+            [np.arange(1, horizon / unit * n) * unit / n for n in _PARTS_OF_A_YEAR]
+            + [np.arange(1, n) * horizon / n for n in _PARTS_OF_THE_HORIZON]
+        )
+        dates, gap = np.unique(dates[dates < horizon * (1 - 1 / _SCAN)]), horizon / _SCAN / 2
+        beside = np.maximum(dates[:, None] + [-gap, 0, gap], self._scan[0])
+        found = np.zeros(len(dates), bool)
+        for values in self._values(beside.ravel()):
+            before, at, after = np.moveaxis(values.reshape(len(values), -1, 3), 2, 0)
+            least = 100 * np.abs(after - before) + 1e-4 * (np.abs(at) + np.abs(before))
+            found |= (np.abs(at - before) > least).sum(axis=0) > 1
+        return list(dates[found])

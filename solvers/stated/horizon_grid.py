@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,18 +10,22 @@ import numpy as np
 from sweep.contract.kernels import IN, OUT, Floats, kernel
 
 from .coarse import CoarseSolution, extra_steps
+from .controls import ControlSearch, hamiltonians
+from .coordinate import Points
+from .grid import coarse_grid
 from .horizon_dates import Stage, find_stages, sampled_terms
 from .horizon_payoffs import Payoffs
 from .results import TOO_FAR, Request, Unresolved
 from .tails import Tail, decay_rate
-from .terms import Term, read_only, spread
+from .terms import DISCOUNT, DRIFT, FLOW, Term, read_only, spread
 
 _SPACING = 0.3  # Of the coarsest grid, as a share of the length over which V changes.
 _AT_A_THRESHOLD = 0.1  # The share of that length that is resolved there.
 _SMOOTHINGS = 2
+_LATER_GRIDS = 6
 _PARTS = 32  # Of a cell, in each round of the search for a jump.
 _MAX_NODES = 20_000
-_FAR_PROBES = np.array([-2.3, -1.1, 1.2, 2.4])  # In s.
+_PROBES, _PROBED = 400, 6.0  # States at which dated terms are looked at, and how far out in s.
 # The chance of reaching a state in time is at most exp(_TAIL_EXPONENT) times its discounted worth
 # at the rate _TAIL_EXPONENT / horizon.
 _TAIL_EXPONENT = 14.0
@@ -97,16 +102,38 @@ def make_stages(
     """From how the terms change with the date, at states around those asked for."""
     system, grid, asked = modes[0].problem.system, modes[0].points.s, request.asked
     length = np.interp(asked[0], grid, _scales(modes[0], system.horizon)[1])
-    places = np.linspace(asked.min() - 3 * length, asked.max() + 3.1 * length, 8)
-    places = np.clip(np.append(places, asked.mean() + _FAR_PROBES), *grid[[1, -2]])
-    x = modes[0].space.at(places).x
+    near = np.linspace(asked.min() - 3 * length, asked.max() + 3.1 * length, _PROBES)
+    far = grid[np.abs(grid - asked.mean()) < _PROBED]
+    places = np.append(near, far[:: len(far) // _PROBES + 1])
+    x = modes[0].space.at(np.unique(np.clip(places, *grid[[1, -2]]))).x
     sampled = [each for problem in system.problems for each in sampled_terms(problem, x)]
     for claim in claims:
         sampled += [each for problem in claim.problems for each in sampled_terms(problem, x)]
     discounts = np.array([np.interp(asked, grid, each.motion.discount) for each in modes])
-    return find_stages(
-        system, sampled, [each.until for each in claims], extra_steps(system, discounts)
-    )
+    # From a steep final payoff, V may fall by orders of magnitude in a very short time.
+    pace = max(_final_pace(each, asked) for each in modes) * system.horizon
+    shares = 3.0 ** -np.arange(1, math.log(min(pace, 1e10), 3) + 1 if pace > 20 else 0)
+    wanted, cuts = [each.until for each in claims], system.horizon * (1 - shares)
+    return find_stages(system, sampled, wanted, cuts, extra_steps(system, discounts))
+
+
+def _final_pace(coarse: CoarseSolution, asked: Floats) -> float:
+    """The relative rate at which the best controls change V at the horizon, if any are best."""
+    problem, s = coarse.problem, coarse.points.s
+    if not problem.is_controlled:
+        return 0.0
+    nodes = np.unique(np.clip(s.searchsorted(asked)[:, None] + np.arange(-8, 9, 2), 1, len(s) - 2))
+    points, policy = Points(*(each[nodes] for each in coarse.points)), coarse.policy.at(nodes)
+    slopes = coarse.chain.slopes(problem.final_payoff(coarse.points.x)).take(nodes, 1)
+    if not slopes[1].any():
+        return 0.0
+    problem.system.clock.date = problem.horizon * (1 - 1e-7)
+    errors, terms = ControlSearch(problem, points).best(slopes, policy, 40)
+    problem.system.clock.date = 0.0
+    (change,), _ = hamiltonians(terms, points.stretch, slopes)
+    change += terms[DISCOUNT] * slopes[0]
+    paces = np.abs(change) / np.abs(slopes[:2]).sum(axis=0) * np.isfinite(errors).all(axis=0)
+    return float(np.median(np.nan_to_num(paces, posinf=0.0)))
 
 
 def make_layout(
@@ -124,6 +151,7 @@ def make_layout(
         [each for each in modes if each.problem.may_wait],
     )
     horizon = modes[0].problem.horizon
+    waiting += [other for each in waiting for other in _over_all_dates(each, stages)]
     spans = {horizon} | {
         min(each.detail, horizon)
         for each in request.quantities.values()
@@ -165,6 +193,8 @@ def make_layout(
     gaps = grid[1:] - grid[:-1]
     wanted = _SPACING * np.interp(path, grid, lengths), _SPACING * np.interp(stops, grid, layers)
     sizes = np.concatenate([gaps, gaps, wanted[0], _AT_A_THRESHOLD * wanted[1]])
+    for later_places, later_sizes in _later_grids(modes[0], stages, asked, span):
+        places, sizes = np.append(places, later_places), np.append(sizes, later_sizes)
     order = np.argsort(places)
     nodes = np.empty(_MAX_NODES)
     sizes = np.minimum(sizes[order], (span[1] - span[0]) / 16)
@@ -220,6 +250,42 @@ def jump_corrections(term: Term, x: Floats, u: Floats | None = None) -> Floats:
 def on_nodes(term: Term, x: Floats, u: Floats | None = None) -> Floats:
     """A term at the nodes, with its `jump_corrections`."""
     return term(x, *(() if u is None else read_only(u))) + jump_corrections(term, x, u)
+
+
+def _over_all_dates(coarse: CoarseSolution, stages: list[Stage]) -> Iterator[CoarseSolution]:
+    """With the mean variance and discount rate, and the mean drift down, and then up."""
+    problem, clock = coarse.problem, coarse.problem.system.clock
+    if not any(each.is_dated for each in problem.running[DRIFT:]):
+        return
+    total = np.zeros((4, len(coarse.values)))
+    for stage in stages:
+        for share in (np.arange(stage.steps) + 0.5) / stage.steps:
+            clock.date = stage.date(share, problem.horizon)
+            _, drift, volatility, discount = problem.own_terms(coarse.points.x, coarse.policy.u)
+            parts = np.array([np.minimum(drift, 0), np.maximum(drift, 0), volatility**2, discount])
+            total += parts * (stage.end - stage.start) / stage.steps / problem.horizon
+    clock.date = 0.0
+    of_events = (
+        coarse.terms[DISCOUNT] - problem.own_terms(coarse.points.x, coarse.policy.u)[DISCOUNT]
+    )
+    for drift in total[:2]:
+        terms = np.array([coarse.terms[FLOW], drift, np.sqrt(total[2]), total[3] + of_events])
+        yield replace(coarse, terms=terms)
+
+
+def _later_grids(
+    coarse: CoarseSolution, stages: list[Stage], asked: Floats, span: list[float]
+) -> Iterator[tuple[Floats, Floats]]:
+    """Places and the sizes of cells there, for what is rough throughout a stage."""
+    system, reach = coarse.problem.system, max(asked.min() - span[0], span[1] - asked.max()) + 1
+    for stage in stages[:: len(stages) // _LATER_GRIDS + 1] if len(stages) > 1 else ():
+        grids = []
+        for share in (0.3, 0.7):
+            system.clock.date = stage.date(share, system.horizon)
+            grids.append(coarse_grid(system, coarse.space, asked, reach, _SPACING, [], []))
+        system.clock.date = 0.0
+        first, second = ((each[1:] + each[:-1]) / 2 for each in grids)
+        yield first, np.maximum(np.diff(grids[0]), np.interp(first, second, np.diff(grids[1])))
 
 
 def _scales(coarse: CoarseSolution, span: float) -> tuple[Floats, Floats, Floats]:

@@ -114,9 +114,16 @@ def _stage_steps(scheme: Scheme, stage: Stage, refinement: int, inner: slice) ->
     has_no_bound = any(each.has_no_bound(values) for each in controlled)
     root = 3 if has_no_bound or stage.is_singular else 2
     earlier, spare = values, 4 * (values.shape[1] + steps)
+    change = np.zeros(values.shape)
     for step in range(1, steps + 1):
         last, before = time_step(stage.end - stage.start, steps, step, root)
         values, rate = scheme.values, last + before
+        # An action may come to pay abruptly at a date that no stage ends at. V's jump must not be
+        # carried forward as if it were a rate.
+        if scheme.system.is_dated and step > 1:
+            acts = np.array([each.choices != WAIT for each in scheme.modes])
+            most, change = 8 * np.abs(change), values - earlier
+            earlier = np.where(acts & (change > most), values - most, earlier)
         sources = last * values + before * earlier
         if scheme.system.is_cyclic and step > 3:
             scheme.values = 2 * values - earlier

@@ -36,7 +36,7 @@ class PolicyAtDate:
     def structures(self) -> list[Structure]:
         """The regions of each mode."""
         if self.step.gains is None:
-            return [structure_of(each) for each in self.modes]
+            return [regions_of(each) for each in self.modes]
         return [self._at_once(*each) for each in zip(self.modes, self.step.gains, strict=True)]
 
     def _at_once(self, mode: CoarseSolution, gains: Floats) -> Structure:
@@ -94,6 +94,23 @@ class PolicyAtDate:
         _, (best,) = problem.values.best_at_end(mode, side, np.array([problem.interval[side]]))
         action: Action = problem.actions_at(side)[best]
         return action
+
+
+def regions_of(mode: CoarseSolution) -> Structure:
+    """Its structure, with each cut between two actions where they are worth the same."""
+    found, (s, x, _, _) = structure_of(mode), mode.points
+    for k, node in enumerate(found.nodes):
+        left, right = found.actions[k : k + 2]
+        if left and right and not (left.direction or right.direction):
+            pair = x[node : node + 2]
+            first, second = mode.problem.worth(left, pair) - mode.problem.worth(right, pair)
+            if first >= 0 > second:
+                width = s[node + 1] - s[node]
+                found.cuts[k], found.errors[k] = (
+                    s[node] + width * first / (first - second),
+                    width / 50,
+                )
+    return found
 
 
 def _switches(mode: CoarseSolution) -> tuple[np.ndarray, Floats, Floats]:
