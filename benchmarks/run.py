@@ -36,6 +36,7 @@ import records
 import scaling
 import solve_overhead
 import stated_errors
+import stated_horizon
 import stated_speed
 import xarray as xr
 from measuring import MISSED, Measurement, measure, report
@@ -205,6 +206,7 @@ BENCHMARKS: dict[str, Callable[[Path], None]] = {
         *bellman_errors.BENCHMARKS,
         *stated_speed.BENCHMARKS,
         *stated_errors.BENCHMARKS,
+        *stated_horizon.BENCHMARKS,
     )
 }
 

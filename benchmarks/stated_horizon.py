@@ -36,7 +36,9 @@ def at_dates(
     y: Any,
     flow: Callable[[Any], Any] = np.zeros_like,
 ) -> tuple[Any, float]:
-    """The values by mode at `y`, with nothing paid at the horizon, and their relative accuracy.
+    """The values by mode at `y`, with nothing paid at the horizon, and their accuracy.
+
+    That is relative to each value, or with several modes to the largest.
 
     exponent: of each frequency, the matrix by which the generator, less discounting, acts on it.
     act: of the nodes and the values of waiting there, the values if one may act first.
@@ -57,7 +59,8 @@ def at_dates(
     rough, fine = (
         np.tensordot(np.linalg.inv(powers[k : k + 4])[0], found[k : k + 4], 1) for k in (0, 1)
     )
-    return fine, float(2 * np.abs(fine / rough - 1).max() + 3e-7)
+    sizes = np.abs(fine).max() if len(fine) > 1 else np.abs(fine)
+    return fine, float(2 * (np.abs(fine - rough) / sizes).max() + 3e-7)
 
 
 def _brownian(mu: float, sigma: float, r: float, modes: int = 1) -> Callable[[Any], Any]:
@@ -187,7 +190,8 @@ def put_in_regimes(rng: Generator) -> Case:
     model = Model(
         x=geometric(r, 1), discount=r, horizon=life, modes=modes, exercise=Action(lambda x: 1 - x)
     )
-    return case(model, np.exp(y), {"value_0": values[0], "value_1": values[1]}, accuracy)
+    truth = {"value_0": values[0], "value_1": values[1]}
+    return case(model, np.exp(y), truth, accuracy * values.max() / values.min())
 
 
 def put_with_jumps(rng: Generator) -> Case:
@@ -336,7 +340,7 @@ def _riccati(rng: Generator, sigma: float) -> Case:
     last, x = rng.choice([0, between(rng, 0.1, 30)]), rng.normal(size=2) * 2
 
     def slopes(t: float, y: Any) -> list[float]:
-        """Of P, Q and R in -V = P x² + Q; and of the worth of the noise."""
+        """Of P and Q, where -V = P x² + σ² Q."""
         return [(rho - 2 * a) * y[0] + y[0] ** 2 / cost(t) - weight(t), rho * y[1] - y[0]]
 
     y = np.array([last, 0.0])
@@ -603,7 +607,7 @@ FAMILIES: Sequence[Callable[[Generator], Case]] = (
 
 
 def stated_horizon(folder: Path) -> None:
-    """models with a horizon, at 20 random points each"""
+    """24 models with a horizon, at 20 random points each"""
     tally(FAMILIES, 20)
 
 

@@ -16,6 +16,7 @@ from .terms import Term, read_only, spread
 _SCAN = 16384  # Evenly spaced dates.
 _ZOOM = np.linspace(0, 1, 65)
 _INSTANT = 1e-12  # Of the horizon: how far inside a stage its terms are evaluated.
+_MOMENT = 1e-7  # Of the horizon: a time too short to matter.
 _FIRST_STEPS, _FEWEST_STEPS = 10, 4
 _STEPS_IN_A_RADIAN = 1.5  # Of a term that oscillates.
 _MAX_STAGES, _MAX_HALVINGS = 400, 24
@@ -67,9 +68,13 @@ def find_stages(
     """
     horizon, dated = system.horizon, [each for each in sampled if each[0].is_dated]
     terms = _Terms(system, dated) if dated else None
-    edges = [0.0, horizon]
+    is_open_now = bool(terms and terms.pays_more_at_once())
+    edges = [is_open_now * _MOMENT * horizon, horizon]
     for date in (*wanted, *cuts.tolist(), *(terms.breaks() if terms else ())):
-        if 0 < date < horizon and min(abs(date - each) for each in edges) > _INSTANT * horizon:
+        if (
+            edges[0] < date < horizon
+            and min(abs(date - each) for each in edges) > _INSTANT * horizon
+        ):
             edges.append(date)
         if len(edges) > _MAX_STAGES:
             raise NotConverged(f"the model changes abruptly at more than {_MAX_STAGES} dates")
@@ -80,7 +85,7 @@ def find_stages(
             steps = _FIRST_STEPS * math.sqrt(share) + more_steps * (end - start) / horizon
             steps = max(round(steps + _STEPS_IN_A_RADIAN * turns), _FEWEST_STEPS)
             stages.append(Stage(start, end, steps, bool(terms and terms.is_singular(start, end))))
-    return stages
+    return stages + [Stage(0.0, 0.0, 0, False)] * is_open_now
 
 
 def _telling_states(values: Floats, term: Term) -> np.ndarray:
@@ -97,12 +102,12 @@ class _Terms:
 
     def __init__(self, system: System, dated: list[Sampled]) -> None:
         self._system, self._horizon, self._dated = system, system.horizon, dated
-        some = self._values(np.linspace(_INSTANT, 1 - 1e-7, 41) * self._horizon)
+        some = self._values(np.linspace(_INSTANT, 1 - _MOMENT, 41) * self._horizon)
         self._dated = [
             (term, tuple(each[_telling_states(values, term)] for each in arrays))
             for (term, arrays), values in zip(dated, some, strict=True)
         ]
-        self._scan = np.linspace(_INSTANT, 1 - 1e-7, _SCAN) * self._horizon
+        self._scan = np.linspace(_INSTANT, 1 - _MOMENT, _SCAN) * self._horizon
         self._scanned = self._values(self._scan)
         self._means = [np.abs(each).mean(axis=1, keepdims=True) for each in self._scanned]
 
@@ -132,6 +137,17 @@ class _Terms:
                 found = np.maximum(found, np.minimum(largest, row))
                 largest = np.maximum(largest, row)
         return found
+
+    def pays_more_at_once(self) -> bool:
+        """Whether some action pays more at the date 0 than just after it."""
+        payoffs = [each.payoff for problem in self._system.problems for each in problem.stops]
+        values = self._values(self._horizon * _MOMENT * np.arange(3.0))
+        return any(
+            term in payoffs and (now - soon > 100 * abs(soon - later) + 1e-9 * abs(now)).any()
+            for (term, _), (now, soon, later) in zip(
+                self._dated, map(np.transpose, values), strict=True
+            )
+        )
 
     def is_singular(self, start: float, end: float) -> bool:
         """Whether some term grows without bound towards the end of this span."""

@@ -278,6 +278,7 @@ def _later_grids(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Places and the sizes of cells there, for what is rough throughout a stage."""
     system, reach = coarse.problem.system, max(asked.min() - span[0], span[1] - asked.max()) + 1
+    stages = [each for each in stages if each.steps]
     for stage in stages[:: len(stages) // _LATER_GRIDS + 1] if len(stages) > 1 else ():
         grids = []
         for share in (0.3, 0.7):

@@ -52,10 +52,13 @@ def steps_of(scheme: Scheme, stages: list[Stage], refinement: int, inner: slice)
     scheme.values = np.array([on_nodes(each.terminal, x) for each in system.problems])
     for stage in stages:
         # An action may be open at the very date, or only until just before it.
-        for date in (stage.end, stage.date(0, system.horizon))[: 1 + system.is_dated]:
+        for date in (stage.end, stage.date(0, system.horizon))[
+            : 1 + (system.is_dated and stage.steps > 0)
+        ]:
             _set_date(scheme, date)
             yield Step(date, gains=act_at_once(scheme))
-        yield from _stage_steps(scheme, stage, refinement, inner)
+        if stage.steps:
+            yield from _stage_steps(scheme, stage, refinement, inner)
 
 
 def _set_date(scheme: Scheme, date: float) -> None:

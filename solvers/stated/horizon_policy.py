@@ -48,11 +48,15 @@ class PolicyAtDate:
         labels = labels[np.clip(np.arange(len(s)), self._inner.start, self._inner.stop - 1)]
         nodes = np.flatnonzero(np.diff(labels))
         shares = gains[nodes] / (gains[nodes] - gains[nodes + 1])
+        is_between = (shares > 0) & (shares < 1)
         shares = np.where((shares >= 0) & (shares <= 1), shares, 0.5)
         widths = s[nodes + 1] - s[nodes]
         actions = [None if k == WAIT else mode.problem.actions[k] for k in labels[[*nodes, -1]]]
         return Structure(
-            actions, (s[nodes] + shares * widths).tolist(), widths.tolist(), nodes.tolist()
+            actions,
+            (s[nodes] + shares * widths).tolist(),
+            np.where(is_between, widths / 50, widths).tolist(),
+            nodes.tolist(),
         )
 
     def mixed(self, mode: int, term: Callable[[Floats, Floats], Floats]) -> Floats:
