@@ -18,6 +18,7 @@ from .control_checks import check_best_control
 from .horizon_estimates import Extrapolation, size_of
 from .horizon_grid import Layout, make_layout, make_stages
 from .horizon_level import CutKey, Level, Marches, chosen_targets, cuts_of
+from .horizon_policy import PolicyAtDate
 from .results import (
     TOO_FAR,
     UNCLEAR,
@@ -33,8 +34,7 @@ _TRUNCATION = 0.02  # The share of `tol` that the end of the grid may cost, on e
 _MAX_LAYOUTS = 14
 _MAX_BALANCINGS = 3
 _MAX_WORK = 4e7  # Nodes times steps, in one march.
-_WORK_OF_A_CONTROL = 3
-_WORK_OF_A_COUPLING = 10
+_WORK_OF_A_CONTROL, _WORK_OF_A_CYCLE, _WORK_OF_A_LAW = 3, 4, 10
 
 
 def solve_finite_horizon(
@@ -49,9 +49,9 @@ def solve_finite_horizon(
     if system.is_controlled or march.payoffs:
         layout, levels = _balanced(march, layout, levels)
     is_last, work = False, len(coarse) * len(levels[0].modes[0].values) * layout.steps
-    work *= (_WORK_OF_A_CONTROL if system.is_controlled else 1) * (
-        _WORK_OF_A_COUPLING if system.is_cyclic else 1
-    )
+    has_laws = any(event.law for each in system.problems for event in each.events)
+    work *= _WORK_OF_A_CONTROL if system.is_controlled else 1
+    work *= _WORK_OF_A_LAW if has_laws else _WORK_OF_A_CYCLE if system.is_cyclic else 1
     results = None
     while not is_last and not (results and results.is_refined(request.tol)):
         refinement = 2 ** len(levels)
@@ -83,8 +83,13 @@ def _choose_layout(
     coarse, request = march.coarse, march.request
     stages = make_stages(coarse, request, list(march.payoffs.values()))
     margins, earlier = np.ones(2), np.full(2, np.inf)
+    later: list[float] = []
     for _ in range(_MAX_LAYOUTS):
-        layout = make_layout(coarse, request, stages, np.array(list(guesses.values())), margins)
+        layout = make_layout(
+            coarse, request, stages, np.array([*guesses.values(), *later]), margins
+        )
+        if march.payoffs and not later and (later := _later_cuts(march, layout)):
+            continue
         level = march(layout, 1)
         seen = cuts_of(level.structures) | {
             (mode, action.name, "", k): target
@@ -105,6 +110,18 @@ def _choose_layout(
         margins[is_narrow] *= 2
         earlier = np.where(is_narrow, errors, earlier)
     raise Unresolved(TOO_FAR, needs_wider=True)
+
+
+def _later_cuts(march: Marches, layout: Layout) -> list[float]:
+    """Where thresholds lie at later dates, since a claim feels an error in them at any."""
+    found: list[float] = []
+
+    def note(policy: PolicyAtDate) -> None:
+        if policy.step.gains is None and policy.step.date < 0.9 * march.system.horizon:
+            found.extend(cut for each in policy.structures for cut in each.cuts)
+
+    march(layout, 2, note)
+    return [cut for cut in found if layout.trusted[0] < cut < layout.trusted[1]]
 
 
 def _truncation_errors(march: Marches, layout: Layout, level: Level, refinement: int) -> Floats:

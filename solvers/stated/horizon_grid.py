@@ -304,7 +304,7 @@ def _reach(coarse: CoarseSolution, side: int, targets: Floats, tol: float) -> fl
     allowed, horizon = 0.01 * tol * coarse.size_at(targets), coarse.problem.horizon
     tail = Tail(coarse, side, _TAIL_EXPONENT / horizon)
     found = [tail.truncate(targets, allowed * math.exp(-_TAIL_EXPONENT))]
-    if coarse.long_run_motion.discount.min() * horizon > 3:  # Discounting alone may give less.
+    if coarse.long_run_discount.min() * horizon > 3:  # Discounting alone may give less.
         with contextlib.suppress(Unresolved):
             found.append(Tail(coarse, side).truncate(targets, allowed))
     places = [place for place, is_far_enough in found if is_far_enough]
