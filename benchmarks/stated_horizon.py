@@ -607,8 +607,8 @@ FAMILIES: Sequence[Callable[[Generator], Case]] = (
 
 
 def stated_horizon(folder: Path) -> None:
-    """24 models with a horizon, at 20 random points each"""
-    tally(FAMILIES, 20)
+    """24 models with a horizon, at 10 random points each"""
+    tally(FAMILIES, 10)
 
 
 BENCHMARKS = (stated_horizon,)

@@ -48,9 +48,9 @@ def solve_finite_horizon(
     layout, levels, truncation = _choose_layout(march, cuts_of(structures))
     if system.is_controlled or march.payoffs:
         layout, levels = _balanced(march, layout, levels)
-    is_last, work = False, len(coarse) * len(levels[0].modes[0].values) * layout.steps
+    is_last, work = False, float(len(coarse)) * len(levels[0].modes[0].values) * layout.steps
     has_laws = any(event.law for each in system.problems for event in each.events)
-    work *= _WORK_OF_A_CONTROL if system.is_controlled else 1
+    work *= _WORK_OF_A_CONTROL if system.is_controlled else 0.25 if march.is_plain else 1
     work *= _WORK_OF_A_LAW if has_laws else _WORK_OF_A_CYCLE if system.is_cyclic else 1
     results = None
     while not is_last and not (results and results.is_refined(request.tol)):
@@ -83,6 +83,8 @@ def _choose_layout(
     coarse, request = march.coarse, march.request
     stages = make_stages(coarse, request, list(march.payoffs.values()))
     margins, earlier = np.ones(2), np.full(2, np.inf)
+    if any(each.problem.has_controlled_noise for each in coarse):
+        margins *= 4  # A false kink at the grid's end draws noise, which spreads it inward.
     later: list[float] = []
     for _ in range(_MAX_LAYOUTS):
         layout = make_layout(

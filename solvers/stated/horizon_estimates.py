@@ -120,8 +120,11 @@ class Extrapolation:
         error = (
             np.maximum(errors[0], errors.max(axis=0) / 2) + (self._truncation_error + 1e-11) * size
         )
-        if any(len(cuts) for cuts, _ in self._cuts):  # Where they lie among the nodes shows too.
-            error *= 2
+        # An error in a threshold acts much like a shift of the state, and may last over grids.
+        doubts = [each for structure in self._finest.structures for each in structure.errors]
+        if doubts:
+            (widths,) = np.diff(self._layout.beside(self._request.asked), axis=0)
+            error = 2 * error + np.abs(found[2] - found[1]) / widths * np.median(doubts) / 2
         if quantity.kind == "probability":
             return Estimate(np.clip(found[0], 0, 1), error, size, 1.0)
         return Estimate(found[0], error, size, 0.0)

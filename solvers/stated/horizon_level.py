@@ -62,6 +62,9 @@ class Marches:
     def __init__(self, coarse: list[CoarseSolution], request: Request) -> None:
         self.coarse, self.request, self.system = coarse, request, coarse[0].problem.system
         self.payoffs = payoffs_for(self.system, request.quantities)
+        system = self.system  # If nothing changes or leads elsewhere, one kernel takes every step.
+        parts = system.is_controlled, system.is_coupled, system.has_pushes, system.is_dated
+        self.is_plain = not (any(parts) or self.payoffs)
 
     def __call__(self, layout: Layout, refinement: int, *watchers: Watcher) -> Level:
         """March from the horizon to now, with cells and steps `refinement` times finer."""
@@ -76,8 +79,7 @@ class Marches:
         has_choices = any(each.limits for problem in system.problems for each in problem.stops)
         if refinement == _CHECKED and (system.is_controlled or system.is_dated or has_choices):
             watchers += (Check(layout.trusted, self.request.tol),)
-        is_plain = not (system.is_controlled or system.is_coupled or system.has_pushes)
-        if is_plain and not (system.is_dated or watchers):
+        if self.is_plain and not watchers:
             scheme.values = np.array(
                 [
                     mode.march(
