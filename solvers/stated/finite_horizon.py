@@ -60,7 +60,8 @@ def solve_finite_horizon(
             truncation = _truncation_errors(march, layout, levels[-2], refinement // 2).sum()
         is_last = 4 * work * refinement**2 > _MAX_WORK
         shapes = [[each.actions for each in level.structures] for level in levels]
-        alike = len(list(itertools.takewhile(shapes[-1].__eq__, shapes[::-1][:4])))
+        most = 5 if system.is_controlled and not cuts_of(levels[-1].structures) else 4
+        alike = len(list(itertools.takewhile(shapes[-1].__eq__, shapes[::-1][:most])))
         results = None
         if alike > 2:
             results = Extrapolation(levels[-alike:], layout, request, truncation).results()

@@ -32,7 +32,7 @@ def size_of(implied: Floats, quantity: Quantity) -> Floats:
 
 
 def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats, Floats]:
-    """Richardson's limit for the second order, and its error, from three or four grids.
+    """Richardson's limit for the second order, and its error, from three to five grids.
 
     Unless the changes fall regularly, the error is `doubt` times as large.
     """
@@ -46,15 +46,20 @@ def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats,
     if not older:
         return limits[-1], doubt * np.maximum(np.abs(change) + unseen, slow)
     # It would hardly cancel twice, nor look like a remainder of the third or fourth order.
-    unseen = np.minimum(unseen, np.abs(older[0]) / 8)
-    is_regular = (older[0] / change > 5) & (older[0] / change < 20)
+    unseen = np.minimum(unseen, np.abs(older[-1]) / 8)
+    is_regular = (older[-1] / change > 5) & (older[-1] / change < 20)
     error = np.where(is_regular, 0.35 * np.abs(change), doubt * (np.abs(change) + unseen))
-    error = np.maximum(error + 0.005 * np.abs(changes[-1]), slow)
+    error += 0.005 * np.abs(changes[-1])
+    if len(older) > 1:  # If they fall regularly twice, the last two corrected limits show the rest.
+        is_sure = is_regular & (older[0] / older[1] > 3) & (older[0] / older[1] < 20)
+        rest = np.abs(8 * change - older[1]) / 28 + 0.05 * np.abs(change) + 5e-4 * abs(changes[-1])
+        error = np.where(is_sure, np.minimum(error, rest), error)
+    error = np.maximum(error, slow)
     return limits[-1] + is_regular * change / 7, error
 
 
 class Extrapolation:
-    """Of three or four marches, each twice as fine as the last."""
+    """Of three to five marches, each twice as fine as the last."""
 
     def __init__(
         self, levels: list[Level], layout: Layout, request: Request, truncation: float

@@ -22,7 +22,7 @@ from .terms import DISCOUNT, DRIFT, FLOW, Term, read_only, spread
 _SPACING = 0.3  # Of the coarsest grid, as a share of the length over which V changes.
 _AT_A_THRESHOLD = 0.1  # The share of that length that is resolved there.
 _SMOOTHINGS = 2
-_LATER_GRIDS = 6
+_LATER_GRIDS, _LATER_REACH = 6, 36.0
 _PARTS = 32  # Of a cell, in each round of the search for a jump.
 _MAX_NODES = 20_000
 _PROBES, _PROBED = 400, 6.0  # States at which dated terms are looked at, and how far out in s.
@@ -193,7 +193,7 @@ def make_layout(
     gaps = grid[1:] - grid[:-1]
     wanted = _SPACING * np.interp(path, grid, lengths), _SPACING * np.interp(stops, grid, layers)
     sizes = np.concatenate([gaps, gaps, wanted[0], _AT_A_THRESHOLD * wanted[1]])
-    for later_places, later_sizes in _later_grids(modes[0], stages, asked, span):
+    for later_places, later_sizes in _later_grids(modes[0], stages, asked):
         places, sizes = np.append(places, later_places), np.append(sizes, later_sizes)
     order = np.argsort(places)
     nodes = np.empty(_MAX_NODES)
@@ -274,16 +274,16 @@ def _over_all_dates(coarse: CoarseSolution, stages: list[Stage]) -> Iterator[Coa
 
 
 def _later_grids(
-    coarse: CoarseSolution, stages: list[Stage], asked: Floats, span: list[float]
+    coarse: CoarseSolution, stages: list[Stage], asked: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Places and the sizes of cells there, for what is rough throughout a stage."""
-    system, reach = coarse.problem.system, max(asked.min() - span[0], span[1] - asked.max()) + 1
+    system = coarse.problem.system
     stages = [each for each in stages if each.steps]
     for stage in stages[:: len(stages) // _LATER_GRIDS + 1] if len(stages) > 1 else ():
         grids = []
         for share in (0.3, 0.7):
             system.clock.date = stage.date(share, system.horizon)
-            grids.append(coarse_grid(system, coarse.space, asked, reach, _SPACING, [], []))
+            grids.append(coarse_grid(system, coarse.space, asked, _LATER_REACH, _SPACING, [], []))
         system.clock.date = 0.0
         first, second = ((each[1:] + each[:-1]) / 2 for each in grids)
         yield first, np.maximum(np.diff(grids[0]), np.interp(first, second, np.diff(grids[1])))

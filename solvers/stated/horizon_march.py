@@ -174,8 +174,15 @@ class _Controls:
         mode = self._mode
         if np.ptp(values[mode.problem.index]):
             return False
-        slopes = np.zeros((3, len(self._some)))
-        return bool(self._search_at_some().is_unbounded(slopes, mode.policy.at(self._some).u).any())
+        search, u = self._search_at_some(), mode.policy.at(self._some).u
+        for row in range(len(u)):
+            larger = np.tile(u, 2)
+            larger[row] *= np.repeat([1e2, 1e4], u.shape[1])
+            is_allowed = (search.clipped(larger[:, u.shape[1] :]) == larger[:, u.shape[1] :])[row]
+            less, more = search.terms(larger)[FLOW].reshape(2, -1)
+            if (is_allowed & (more > less)).any():
+                return True
+        return False
 
     def improve(self, values: Floats, is_global: bool) -> bool:
         """Returns whether noise came back on, which it does at only one more node in a solve."""
