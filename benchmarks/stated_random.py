@@ -24,7 +24,7 @@ KINDS = (
     *("stop", "steer", "bounded", "risk", "switch", "regimes"),
     *("jump", "shock", "reset", "push", "hazard", "kink", "claim"),
 )
-SETTINGS = ("absorbing", "reflecting", "quiet", "noiseless", "undiscounted")
+SETTINGS = ("absorbing", "reflecting", "quiet", "noiseless", "undiscounted", "ragged", "odds")
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,22 @@ def _bumps(rng: Generator, height: float) -> Function:
     return lambda z: sum(a * np.exp(-(((z - at) / width) ** 2)) for a, at, width in rows)
 
 
+def _ragged(rng: Generator, is_wanted: bool) -> Function:
+    """A step, and two tents."""
+    (step, *places), (jump, *heights) = rng.normal(size=(2, 3))
+    tents = list(zip(places, heights, between(rng, 0.1, 1.5, 2), strict=True))
+    if not is_wanted:
+        return lambda z: 0.0
+    return lambda z: (
+        jump * (z > step) + sum(a * np.maximum(1 - np.abs(z - at) / w, 0) for at, a, w in tents)
+    )
+
+
 def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
     """The same seed gives the same model in every chart."""
     rng, z = np.random.default_rng(seed), chart.z
     r, effort, gamble = between(rng, 0.02, 0.3), between(rng, 0.1, 5), between(rng, 0.02, 0.5)
-    controls = {}
+    controls, ragged = {}, _ragged(np.random.default_rng([seed, 2]), "ragged" in kinds)
     if "steer" in kinds:
         controls["u"] = Control()
     elif "bounded" in kinds:
@@ -95,6 +106,7 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
 
         def flow(x: Any, u: Any, w: Any) -> Any:
             own = bumps(z(x)) - loss * (z(x) - centre) ** 2 - bend * np.abs(z(x) - corner)
+            own += ragged(z(x)) / 2
             own -= 4 * ("undiscounted" in kinds)
             return own - effort * u**2 - gamble * (w - 1) ** 2
 
@@ -106,6 +118,9 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
     count = 2 if {"switch", "regimes"} & set(kinds) else 1
     modes: list[dict[str, Any]] = [running() for _ in range(count)]
     shared = _shared_parts(rng, kinds, chart, r)
+    if "stop" in shared and "ragged" in kinds:
+        smooth, rough = shared["stop"].payoff, _ragged(np.random.default_rng([seed, 3]), True)
+        shared["stop"] = Action(lambda x: smooth(x) + rough(z(x)) / (4 * r))
     outputs = {}
     for k, parts in enumerate(modes):
         if "switch" in kinds:
@@ -113,10 +128,25 @@ def statement(seed: int, kinds: Sequence[str], chart: Chart) -> Model:
         if "regimes" in kinds:
             parts[f"turn{k}"] = Event(between(rng, 0.05, 3), to=1 - k)
         for name, part in (parts | shared).items():
-            if isinstance(part, Action | Singular):
+            if not isinstance(part, Action | Singular | Event):
+                continue
+            if not isinstance(part, Event):
                 outputs |= chart.edges(f"{name}_in{k}", part, k)
+            if "odds" in kinds and not k:
+                outputs |= {
+                    f"{name}_ever": part.probability(),
+                    f"{name}_time": part.expected_time(),
+                }
+                if not isinstance(part, Singular):  # Whose frequency is in units of x.
+                    outputs[f"{name}_rate"] = part.frequency()
+    state = _state(rng, kinds, chart, r)
+    if "odds" in kinds:
+        outputs |= {
+            "mean": state.mean(lambda x: np.tanh(z(x))),
+            "spread": state.variance(lambda x: np.tanh(z(x))),
+        }
     return Model(
-        x=_state(rng, kinds, chart, r),
+        x=state,
         discount=0 if "undiscounted" in kinds else r,
         modes={k: Mode(**parts) for k, parts in enumerate(modes)},
         outputs=outputs,

@@ -15,7 +15,7 @@ from .actions import Action
 from .coordinate import Points, Space, motion_of
 from .mesh import DEGREE, FIRST, SECOND, BandedMatrix, Equations
 from .problem import Problem
-from .terms import DISCOUNT, spread
+from .terms import DISCOUNT, VOLATILITY, spread
 
 _STENCIL = np.array([-4.0, -2, -1, 0, 1, 2, 4])
 _ONE_SIDED = np.arange(6.0)
@@ -36,6 +36,7 @@ class Trial(NamedTuple):
     equations: Equations
     values: Floats
     residual: Floats
+    u: Floats
 
 
 class FreeBoundary:
@@ -215,19 +216,28 @@ class Barrier(FreeBoundary):
         """The Bellman equation's residual, with the slope and curvature that pushing gives.
 
         If the barrier is sticky, it is the difference in curvature that the residual stands for.
+        Where the model's functions jump, any residual between those on the two sides will do.
         """
         side, equations = self._side, trial.equations
-        flow, drift, volatility, discount = equations.terms[:, -side].tolist()
         paid, rise, doubt = self._price(equations.points)
-        self.mismatch_error = doubt * volatility**2 / 2
+        self.mismatch_error = doubt * equations.terms[VOLATILITY, -side] ** 2 / 2
         if self.is_sticky(equations):
             nodes, weights = self.gradient(equations, None, edge)
             self.mismatch_error = doubt
             return float(
                 self.outward * rise + weights @ (trial.values[nodes] - trial.values[-side])
             )
-        moved = self.outward * (drift * paid + volatility**2 / 2 * rise)
-        return float(flow + moved - discount * trial.values[-side])
+
+        def gain(terms: Floats) -> float:
+            flow, drift, volatility, discount = terms.tolist()
+            moved = self.outward * (drift * paid + volatility**2 / 2 * rise)
+            return float(flow + moved - discount * trial.values[-side])
+
+        inside = gain(equations.terms[:, -side])
+        if equations.mesh.edges[edge] != self.kink:
+            return inside
+        beyond = self._space.at(np.array([self.kink + self.outward * 1e-9])).x
+        return min(inside, max(gain(trial.problem.terms(beyond, trial.u[:, [-side]])[:, 0]), 0.0))
 
     def slopes(self, points: Points) -> tuple[float, float]:
         """V's slope and curvature in local units, at its end of these points."""

@@ -22,12 +22,13 @@ from .scheme import WAIT, ModeScheme, Scheme
 from .terms import DISCOUNT, DRIFT, FLOW, VOLATILITY
 from .waiting import gain_at_nodes
 
+JUMP_STRIDE = 8  # Of the nodes from which jumps are sampled.
+
 _MAX_ITERATIONS = 200
 _SETTLING_ROUNDS = 20  # In which the size of a controlled noise must settle too.
 _RUNAWAY = 1e40  # Over the first policy's value.
 _TIME_STEPS = 6
 _NEAR = 6.0  # The distance in s from the states asked for within which the policy must settle.
-_JUMP_STRIDE = 8
 
 
 class Jumps(NamedTuple):
@@ -81,7 +82,7 @@ class CoarseSolution:
     @functools.cached_property
     def jumps(self) -> Jumps | None:
         """Those that move the state, from some of the nodes."""
-        problem, nodes = self.problem, np.arange(0, len(self.values), _JUMP_STRIDE)
+        problem, nodes = self.problem, np.arange(0, len(self.values), JUMP_STRIDE)
         x, found = self.points.x[nodes], []
         for event in problem.jumps if self.has_jumps else ():
             if event.move:

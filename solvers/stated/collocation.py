@@ -109,7 +109,7 @@ class Collocation:
         return {
             side: end
             for side, end in self.ends.items()
-            if isinstance(end, Barrier) and not end.is_fixed and end.place != end.limit
+            if isinstance(end, Barrier) and not (end.is_fixed or end.place in (end.limit, end.kink))
         }
 
     @property
@@ -346,7 +346,10 @@ class Collocation:
         if not boundaries:
             return 0.0
         mesh, residual = self.mesh, self.refresh()
-        trial = Trial(self.problem, self.equations, self.values, residual)
+        for each in self.ends.values() if self.kinks else ():
+            if isinstance(each, Barrier):
+                each.kink = self.kinks[np.abs(np.subtract(self.kinks, each.place)).argmin()]
+        trial = Trial(self.problem, self.equations, self.values, residual, self.policy.u)
         mismatch = {edge: each.mismatch(trial, edge) for edge, each in boundaries.items()}
         free = [
             edge for edge, each in boundaries.items() if not self._is_held(each, mismatch[edge])
@@ -434,7 +437,7 @@ class Collocation:
         weights = self._end_weights
         equations = self._equations(moved, points, problem.terms(points.x, u, expected))
         self._end_weights = weights
-        other = Trial(problem, equations, self.values, equations.residual(self.values))
+        other = Trial(problem, equations, self.values, equations.residual(self.values), u)
         changes = [(boundaries[k].mismatch(other, k) - mismatch[k]) / delta for k in free]
         return (other.residual - trial.residual)[:-2] / delta, changes
 

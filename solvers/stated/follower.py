@@ -26,7 +26,7 @@ from .problem import Problem, System
 from .results import Request
 from .scheme import WAIT, Scheme
 from .structure import Structure
-from .tails import Tail
+from .tails import Tail, drifts_off
 from .terms import DISCOUNT, FLOW, VOLATILITY, Term
 
 _COARSE_CONTROL = 0.1  # The relative error of a control that is known only from the coarse grid.
@@ -285,7 +285,8 @@ class Follower:
             if self.policy.solution.pieces
             else 0.0
         )
-        for index, coarse in enumerate(self.coarse()):
+        modes = self.coarse()
+        for index, coarse in enumerate(modes):
             for side in range(2):
                 if (
                     not coarse.space.is_closed[side]
@@ -294,7 +295,7 @@ class Follower:
                     cuts = self.structures[index].cuts
                     found[index, -side] = Tail(coarse, side).is_infinite(
                         cuts[-side] if cuts else middle
-                    )
+                    ) or (coarse.has_jumps and drifts_off(modes, index, side))
         return found
 
     def keep_only(self, is_needed: np.ndarray) -> None:

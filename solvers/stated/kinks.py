@@ -6,13 +6,14 @@ from sweep.contract.kernels import EPSILON, Floats
 
 from .bounds import PieceBounds
 from .collocation import AT_A_KINK, Collocation
-from .mesh import CHECKS
+from .mesh import CHECKS, INNER_NODES
 from .solution import Solution
 
 _SAMPLES = np.linspace(0, 1, 33)
 _ORDER = 4  # Of the differences that show a kink.
 _STANDS_OUT = 30.0  # Over the other differences in its span.
-_EXACT = 1e-11  # In s.
+_EXACT = 4e-12  # Relative to 1 + |s|.
+_TINY_CELL = 1e-4  # In s.
 _MAX_ELEMENTS = 12  # That are searched in one round.
 
 
@@ -31,7 +32,7 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
     """In these elements: where the model's functions have a kink or a jump."""
     elements = elements[:_MAX_ELEMENTS]
     low, high = piece.mesh.edges[elements], piece.mesh.edges[elements + 1]
-    u = piece.policy.moved(piece.equations.points.s, (low + high) / 2).u
+    u = piece.policy.moved(piece.mesh.places(INNER_NODES), (low + high) / 2).u
     found: list[float] = []
     is_first = True
     while len(low):
@@ -45,12 +46,20 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
         row, each = scores.argmax(axis=0), np.arange(len(low))
         start, largest = bends[row, each].argmax(axis=1), largest[row, each]
         is_rough = scores[row, each] > 1
-        is_last = is_rough & ((high - low < _EXACT) | (largest < 1e-10) & (not is_first))
+        is_last = is_rough & ((high - low < _EXACT * (1 + np.abs(low))) | (largest < 1e-10) & (not is_first))
         low, high = s[each, start], s[each, start + _ORDER]
         found += ((low + high)[is_last] / 2).tolist()
         goes_on, is_first = is_rough & ~is_last, False
         low, high, u = low[goes_on], high[goes_on], u[:, goes_on]
     return [each for each in found if all(abs(each - old) > AT_A_KINK for old in piece.kinks)]
+
+
+def on_the_grid(piece: Collocation) -> list[float]:
+    """Those of the functions, in the elements that hold the coarse grid's very smallest cells."""
+    s, edges = piece.coarse.points.s, piece.mesh.edges
+    tiny = s[:-1][np.diff(s) < _TINY_CELL]
+    elements = np.unique(edges.searchsorted(tiny[(edges[0] < tiny) & (tiny < edges[-1])])) - 1
+    return of_functions(piece, elements) if len(elements) else []
 
 
 def _functions(piece: Collocation, s: Floats, u: Floats) -> Floats:

@@ -42,6 +42,10 @@ def refine(
     """Solve and refine, until the errors that `measure` gives meet the request or stop falling."""
     failures, was_stuck, excess, pieces = 0, False, math.inf, solution.pieces
     has_laws = solution.system.has_laws
+    for piece in pieces:  # Newton's method would be misled by a jump inside an element.
+        if found := kinks.on_the_grid(piece):
+            piece.kinks += found
+            piece.remesh(_aligned(solution, piece, piece.mesh.edges))
     if any(kinks.of_other_modes(solution, piece).size for piece in pieces):
         if not solution.is_fixed:
             solution.solve(1e-2)

@@ -13,7 +13,7 @@ from sweep.contract import Invalid
 from sweep.contract.kernels import IN, IN_2D, OUT, Floats, kernel
 from sweep.stated import Absorbing
 
-from .coarse import CoarseSolution
+from .coarse import JUMP_STRIDE, CoarseSolution
 from .coordinate import Space
 from .problem import SIDES
 from .results import TOO_FAR, Infinite, Unbounded, Unresolved
@@ -178,6 +178,40 @@ class Tail:
                 f"the value is infinite, or never attained: as {state} goes to {end:g}, "
                 "payoffs grow at least as fast as they are discounted"
             )
+
+
+def drifts_off(modes: list[CoarseSolution], start: int, side: int) -> bool:
+    """Whether, on average over its events, the state moves on towards an end once it is far out."""
+    first, sign = modes[start], 2 * side - 1
+    limit = first.inner.stop - 1 if side else first.inner.start
+    nodes = np.array([limit - sign * 4 * JUMP_STRIDE, limit]) // JUMP_STRIDE * JUMP_STRIDE
+    if nodes.min() < 0 or nodes.max() >= len(first.values):
+        return False
+    reached, x = [start], first.points.x[nodes]
+    rates, drifts = np.zeros((2, len(modes), len(modes))), np.zeros((2, len(modes)))
+    for index in reached:
+        mode = modes[index]
+        if (mode.choices[nodes] != WAIT).any():
+            return False
+        for event in mode.problem.events:
+            rate = mode.problem.rate(event, x, mode.problem.controls(x, mode.policy.u[:, nodes]))
+            if event.to is None and rate.any():
+                return False
+            if event.to is not None and rate.any():
+                rates[:, index, event.to] += rate
+                reached += [event.to] * (event.to not in reached)
+        drifts[:, index] = mode.motion.drift[nodes]
+        if mode.jumps:
+            steps = mode.jumps.steps[nodes // JUMP_STRIDE]
+            if np.abs(steps[1]).max() > 1.01 * np.abs(steps[0]).max():
+                return False  # A jump that grows with the distance may bring it back from anywhere.
+            drifts[:, index] += (mode.jumps.rates[nodes // JUMP_STRIDE] * steps).sum(axis=1)
+    for among, drift in zip(rates, drifts, strict=True):
+        generator = among - np.diag(among.sum(axis=1))
+        shares = np.linalg.inv(np.eye(len(modes)) - 1e9 * generator / (among.max() or 1.0))[start]
+        if not sign * shares @ drift > 1e-6 * shares @ np.abs(drift):
+            return False
+    return True
 
 
 def _is_straight(s: Floats, weight: Floats) -> bool:
