@@ -27,6 +27,7 @@ from .mesh import (
     Equations,
     Mesh,
     in_local_units,
+    with_edges_at,
 )
 from .open_end import OpenEnd
 from .results import Unresolved
@@ -157,6 +158,14 @@ class Collocation:
             grid = self.coarse.points.s
             guess = self.coarse.policy.moved(grid, places[is_new])
             self.policy.u[:, is_new], self.policy.step[:, is_new] = guess.u, guess.step
+
+    def return_to(self, mesh: Mesh) -> None:
+        """Take an earlier mesh again, with the boundaries where they are now."""
+        places = np.array([each.place for each in self.switches])
+        low, high = self.mesh.edges[[0, -1]]
+        inner = mesh.edges[1:-1]
+        edges = np.concatenate([[low], inner[(low < inner) & (inner < high)], [high]])
+        self.remesh(np.union1d(with_edges_at(edges, places, []), places))
 
     def points(self, mesh: Mesh, within: Floats) -> Points:
         """Element by element. A function may jump at a kink, so each side keeps clear of it."""

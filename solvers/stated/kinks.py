@@ -5,7 +5,7 @@ import numpy as np
 from sweep.contract.kernels import EPSILON, Floats
 
 from .bounds import PieceBounds
-from .collocation import AT_A_KINK, Collocation
+from .collocation import Collocation
 from .mesh import CHECKS, INNER_NODES
 from .solution import Solution
 
@@ -13,6 +13,7 @@ _SAMPLES = np.linspace(0, 1, 33)
 _ORDER = 4  # Of the differences that show a kink.
 _STANDS_OUT = 30.0  # Over the other differences in its span.
 _EXACT = 4e-12  # Relative to 1 + |s|.
+_SAME = 1e-7  # In s. Rounding hides where a slight kink lies.
 _TINY_CELL = 1e-4  # In s.
 _MAX_ELEMENTS = 12  # That are searched in one round.
 
@@ -46,12 +47,14 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
         row, each = scores.argmax(axis=0), np.arange(len(low))
         start, largest = bends[row, each].argmax(axis=1), largest[row, each]
         is_rough = scores[row, each] > 1
-        is_last = is_rough & ((high - low < _EXACT * (1 + np.abs(low))) | (largest < 1e-10) & (not is_first))
+        is_last = is_rough & (
+            (high - low < _EXACT * (1 + np.abs(low))) | (largest < 1e-10) & (not is_first)
+        )
         low, high = s[each, start], s[each, start + _ORDER]
         found += ((low + high)[is_last] / 2).tolist()
         goes_on, is_first = is_rough & ~is_last, False
         low, high, u = low[goes_on], high[goes_on], u[:, goes_on]
-    return [each for each in found if all(abs(each - old) > AT_A_KINK for old in piece.kinks)]
+    return [each for each in found if all(abs(each - old) > _SAME for old in piece.kinks)]
 
 
 def on_the_grid(piece: Collocation) -> list[float]:

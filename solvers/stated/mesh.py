@@ -267,7 +267,7 @@ def with_edges_at(edges: Floats, places: Floats, kept: list[float]) -> Floats:
         after = int(edges.searchsorted(place))
         nearest = after - (place - edges[after - 1] < edges[after] - place)
         gap, width = abs(edges[nearest] - place), edges[after] - edges[after - 1]
-        if gap > 0.3 * width or (edges[nearest] in kept and gap > NO_LENGTH):
+        if gap > 0.3 * width or (edges[nearest] in kept and gap > 1e-3 * width):
             edges = np.insert(edges, after, place)
         elif edges[nearest] not in kept:
             edges = np.concatenate([edges[:nearest], [place], edges[nearest + 1 :]])

@@ -25,6 +25,7 @@ _MAX_ELEMENTS = 1500
 _MAX_DENSE_ELEMENTS = 150  # With random jumps, every node depends on every other.
 _MAX_PARTS = 4
 _FEW_ELEMENTS = 60
+_SLACK = 300  # Unknowns.
 _MAX_POLICY_FAILURES = 3
 _MAX_VISCOSITY_STEPS = 16
 
@@ -41,7 +42,7 @@ def refine(
 ) -> tuple[Results, Bounds]:
     """Solve and refine, until the errors that `measure` gives meet the request or stop falling."""
     failures, was_stuck, excess, pieces = 0, False, math.inf, solution.pieces
-    has_laws = solution.system.has_laws
+    has_laws, least, best = solution.system.has_laws, math.inf, [each.mesh for each in pieces]
     for piece in pieces:  # Newton's method would be misled by a jump inside an element.
         if found := kinks.on_the_grid(piece):
             piece.kinks += found
@@ -64,6 +65,14 @@ def refine(
         if number == 2:  # No mesh would make up for a wrong formula.
             check_best_control(pieces[0].coarse, request.asked)
         last, excess = excess, results.excess(request.tol)
+        meshes = [piece.mesh for piece in pieces]
+        if excess < least:
+            least, best = excess, meshes
+        elif sum(each.size for each in meshes) > 2 * sum(each.size for each in best) + _SLACK:
+            # It is rounding that grows as the elements shrink.
+            for piece, mesh in zip(pieces, best, strict=True):
+                piece.return_to(mesh)
+            return refine(solution, request, measure, rounds=1)
         indicators, is_slow = bounds.indicators(), excess > last / 3
         at_limit = max(each.share_of_limits(indicators[each][1]) for each in pieces)
         if has_laws and is_slow and at_limit < 1 and solution.parts < _MAX_PARTS:
