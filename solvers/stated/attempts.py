@@ -193,9 +193,8 @@ def _solve_stationary(
     )
     if not later:
         return _polish(coarse, structures, own, own.tol)[0]
-    results, wider = None, own._replace(quantities=dict(own.quantities))
+    results, wider = None, own._replace(needs_whole_policy=True)
     for tightening in _TIGHTENINGS:
-        wider.quantities["policy"] = Quantity("implied", mode=0)
         found, bounds = _polish(
             coarse, structures, wider, own.tol / tightening, implied.policy_outputs
         )
@@ -210,7 +209,7 @@ def _solve_stationary(
             for each in coarse
             for name in each.problem.control_names
         }
-        wider = Request(coarse[0].space.at(asked).x, asked, 1e-2, goals)
+        wider = Request(coarse[0].space.at(asked).x, asked, 1e-2, goals, needs_whole_policy=True)
     raise NotConverged(reason)
 
 

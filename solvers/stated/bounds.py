@@ -15,8 +15,9 @@ from sweep.contract.kernels import EPSILON, IN, IN_2D, OUT_2D, Floats, kernel
 
 from .boundaries import Outflow, Threshold
 from .collocation import Collocation
-from .controls import ControlSearch, Policy, hamiltonians
+from .controls import ControlSearch, Policy
 from .coordinate import Points, motion_of
+from .hamiltonian import hamiltonians
 from .mesh import (
     CHECKS,
     DEGREE,

@@ -61,8 +61,6 @@ class Estimator:
                 return self._control(mode, quantity.subject)
             case "choice":
                 return self._choice(mode, quantity)
-            case "implied":  # It only asks for a policy with no gaps.
-                return Estimate.exact([math.nan])
             case "skiba":
                 return self._skiba(mode)
         return self.cut(mode, cut_for(name, quantity, self._solution.regions[mode].actions))

@@ -105,7 +105,7 @@ def _on_meshes(
     solution = Solution(system, space, regions, is_fixed)
     solution.grid = Points(*(each[coarse[0].inner] for each in coarse[0].points))
     solution.asked, kinds = request.asked, {each.kind for each in request.quantities.values()}
-    if system.is_coupled or kinds & {"skiba", "implied"}:
+    if system.is_coupled or "skiba" in kinds or request.needs_whole_policy:
         solution.skiba_width = 0.0
     for piece in solution.pieces:
         for end in piece.ends.values():

@@ -23,6 +23,7 @@ class Request(NamedTuple):
     tol: float
     quantities: dict[str, Quantity]  # Each with the index of its mode.
     least_scale: float = 0.0  # Errors may be `tol` times this, however small a value is.
+    needs_whole_policy: bool = False  # With no gap at a Skiba point.
 
 
 class Infinite(Invalid):

@@ -11,7 +11,7 @@ from sweep.statement import Quantity
 
 from .actions import Action
 from .coarse import CoarseSolution
-from .controls import hamiltonians
+from .hamiltonian import hamiltonians
 from .scheme import WAIT
 from .terms import DRIFT, VOLATILITY
 from .waiting import gain_at_nodes
