@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from numba import boolean, int64
+from numba import int64
 
-from sweep.contract.kernels import IN, IN_2D, OUT, Floats, kernel
+from sweep.contract.kernels import IN, Floats, kernel
 from sweep.stated import Absorbing
 
 from .boundaries import Barrier, FreeBoundary, Outflow, Switch, Threshold, Trial
@@ -32,7 +32,6 @@ from .mesh import (
 )
 from .open_end import OpenEnd
 from .results import Unresolved
-from .terms import DISCOUNT, DRIFT, VOLATILITY
 from .value_function import ValueFunction
 
 AT_A_KINK = 1e-10  # In s.

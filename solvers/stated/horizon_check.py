@@ -12,8 +12,9 @@ from sweep.contract import NotConverged
 from sweep.contract.kernels import Floats
 
 from .coarse import CoarseSolution
-from .controls import Controlled, ControlSearch, Policy, hamiltonians
+from .controls import Controlled, ControlSearch, Policy
 from .coordinate import Points
+from .hamiltonian import hamiltonians
 from .horizon_policy import PolicyAtDate
 from .results import Unresolved
 from .scheme import WAIT
