@@ -114,7 +114,9 @@ def _find_structure(
     cores = (
         [(low - _CORE, high + _CORE)] if system.is_noiseless or (has_laws and spacing > 0.1) else []
     )
+    wants_skiba = any(each.kind == "skiba" for each in request.quantities.values())
     focus, coarse = list(focus), None
+    cores *= 1 + (wants_skiba and not is_retry)
     for _ in range(_MAX_ZOOMS):
         grid = coarse_grid(system, space, request.asked, reach, spacing, focus, cores)
         if has_laws and len(grid) * len(system.problems) ** 0.5 > MAX_NODES_WITH_LAWS:

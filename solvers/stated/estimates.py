@@ -18,7 +18,15 @@ from .bounds import SAFETY, Bounds
 from .collocation import Collocation
 from .control_checks import control_estimate
 from .mesh import DEGREE, in_local_units
-from .results import Estimate, Request, Results, Unresolved, largest_near, threshold_estimate
+from .results import (
+    UNSETTLED,
+    Estimate,
+    Request,
+    Results,
+    Unresolved,
+    largest_near,
+    threshold_estimate,
+)
 from .skiba import SkibaPoint
 from .structure import NEAR, cut_for, turning_points
 from .terms import DRIFT, VOLATILITY, spread
@@ -304,6 +312,11 @@ class Estimator:
                 places, _ = turning_points(s, terms[DRIFT] * (terms[VOLATILITY] == 0))
                 found += [self._turning_point(piece, place) for place in places]
         if len(found) > 1:
+            if (
+                np.diff(np.sort([each.result[0] for each in found])).min()
+                < 1e-3 * found[0].local_scale
+            ):
+                raise Unresolved(UNSETTLED)
             raise Misstated(
                 f"there are {len(found)} Skiba points here, and `skiba` can report one."
             )

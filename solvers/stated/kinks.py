@@ -54,7 +54,8 @@ def of_functions(piece: Collocation, elements: np.ndarray) -> list[float]:
         found += ((low + high)[is_last] / 2).tolist()
         goes_on, is_first = is_rough & ~is_last, False
         low, high, u = low[goes_on], high[goes_on], u[:, goes_on]
-    return [each for each in found if all(abs(each - old) > _SAME for old in piece.kinks)]
+    known = [*piece.kinks, *piece.space.extent()]  # A root at an end of the state is no kink.
+    return [each for each in found if all(abs(each - old) > _SAME for old in known)]
 
 
 def on_the_grid(piece: Collocation) -> list[float]:

@@ -25,6 +25,7 @@ from .terms import DRIFT
 from .waiting import THINNEST, width_at_kink
 
 _MAX_REGIONS = 12  # Of more, only those that a result depends on are solved, where that is known.
+_UPSTREAM = 2.0  # In s.
 _SHORT = 2.0  # In s.
 
 
@@ -188,6 +189,10 @@ def _spans(
         for side in range(2):
             if side not in sides and not coarse.space.is_closed[side]:
                 span[side] = Tail(coarse, side).truncate(targets, allowed)[0]
+                if coarse.problem.is_controlled and coarse.is_nearly_noiseless(targets).any():
+                    # Against the drift, there may be a steady state that the grid has missed.
+                    reach = np.clip(targets + (2 * side - 1) * _UPSTREAM, *coarse.limits)
+                    span[side] = float((max if side else min)(span[side], *reach))
         if not span[0] < span[1]:
             raise Unresolved(TOO_FAR, needs_wider=True)
         found[k] = span

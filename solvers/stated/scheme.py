@@ -107,13 +107,20 @@ class ModeScheme:
         best = self.set_payoffs(values is not None)
         if not problem.may_wait:
             self.choices, chain.margin[:] = best, 1.0
-            return np.where(chain.payoff > UNAVAILABLE, chain.payoff, 0.0)
+            return self._unbiased(np.where(chain.payoff > UNAVAILABLE, chain.payoff, 0.0))
         pushed, pushes = np.full(len(best), WAIT), None
         if problem.pushes and values is not None:
             pushed, pushes = self._best_pushes(values, rate, source)
         found = chain.solve(self.terms, rate, source, pushes)
         self._set_choices(found, best, pushed)
-        return found
+        return self._unbiased(found)
+
+    def _unbiased(self, values: Floats) -> Floats:
+        """Along a chain of actions the bias would add up, and turning back would seem better."""
+        if not self.problem.successors:
+            return values
+        leads_on = [each.to is not None and not each.direction for each in self.problem.actions]
+        return values + _CLEAR_GAIN * np.abs(values) * np.array([*leads_on, False])[self.choices]
 
     def march(self, values: Floats, steps: int) -> Floats:
         """From the final `values` over the whole horizon, if nothing changes or leads elsewhere."""

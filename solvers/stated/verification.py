@@ -49,6 +49,7 @@ def verify(bounds: Bounds, coarse: list[CoarseSolution]) -> None:
         _require_gain_from_waiting(own)
         _require_no_gain_at_ends(bounds, own)
         if own.piece.problem.is_controlled:
+            _require_continuity(own)
             _require_no_gain_from_noise(own)
             _require_plausible_policy(own)
     for mode, (parts, cuts) in zip(coarse, bounds.solution.regions, strict=True):
@@ -325,6 +326,16 @@ def _gain_from_waiting(
         trace = (affine := bounds.function.rows_of(event, points.x, policy.u)).trace
         error += 4 * problem.rate(event, points.x, policy.u) * affine.summed(bounds.of_trace(trace))
     return np.nan_to_num(gain - error, nan=-np.inf, neginf=-np.inf)
+
+
+def _require_continuity(own: PieceBounds) -> None:
+    """Between a worse branch and a better one V jumps, and refinement only narrows the jump."""
+    mesh, values = own.piece.mesh, own.derivatives[0]
+    allowed = np.abs(values).max(axis=1) * (1e-9 + 1e3 * mesh.widths)
+    is_jump = (mesh.widths < 1e-7) & (np.ptp(values, axis=1) > allowed)
+    is_jump[[0, -1]] = False
+    if is_jump.any():
+        raise Unresolved(UNSETTLED, near=mesh.edges[:-1][is_jump][:1])
 
 
 def _require_no_gain_from_noise(own: PieceBounds) -> None:
