@@ -18,6 +18,8 @@ from .terms import FLOW, Term, read_only, spread
 _ROUNDS = 80
 _MAX_CELLS_CUT = 20_000
 
+Value = Callable[[Floats], Floats]
+
 
 class Outcome(NamedTuple):
     """Of taking an action at each of some states."""
@@ -133,8 +135,12 @@ class PushPayoff:
 class _WithContinuation(Controlled):
     """An action's payoff plus the value at its target."""
 
-    def __init__(self, action: Action, value: Callable[[Floats], Floats]) -> None:
+    def __init__(self, action: Action, value: Value, interval: tuple[float, float]) -> None:
         self._action, self._value, self.limits = action, value, action.limits
+        self._interval = interval
+
+    def control_limits(self, x: Floats) -> Floats:
+        return super().control_limits(x).clip(*self._interval)
 
     def terms(self, x: Floats, u: Floats) -> Floats:
         found = self._action.terms(x, u)
@@ -143,10 +149,10 @@ class _WithContinuation(Controlled):
 
 
 def climb_to_targets(
-    action: Action, x: Floats, start: Policy, value: Callable[[Floats], Floats]
+    action: Action, x: Floats, start: Policy, value: Value, interval: tuple[float, float]
 ) -> Outcome:
     """The nearest targets to `start` at which the payoff plus the `value` there is largest."""
-    search = _search(_WithContinuation(action, value), x)
+    search = _search(_WithContinuation(action, value, interval), x)
     errors = search.local_search(np.zeros((3, len(x))), start, _ROUNDS)
     return Outcome(spread(action.payoff(x, start.u[0]), x), start.u[0], start.u, errors)
 

@@ -374,7 +374,7 @@ class Estimator:
         assert action.to is not None
         points = self._space.at(self._space.locate(chosen))
         scale = np.maximum(np.abs(chosen), 3e-2 * points.stretch)
-        low, high = action.control_limits(x)[:, 0]
+        low, high = action.control_limits(x)[:, 0].clip(*self._solution.system.interval)
         trace = self._function.trace(action.to, chosen)
         trace[WEIGHT] *= (low < chosen) & (chosen < high)
         for piece, own, s in self._function.landings(trace):

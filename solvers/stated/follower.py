@@ -100,6 +100,8 @@ class FollowedPolicy:
                 at = x[:1] if action.is_uniform else x
                 self._choice_errors[key] = self.estimator.choice_at(action, row, at, 0 * at).error
             choices[row] += self._choice_errors[key]
+            if action.has_target:
+                choices = choices.clip(*self.solution.system.interval)
             return found._replace(choices=choices, x=choices[0] if action.has_target else found.x)
         return found
 

@@ -150,6 +150,8 @@ def _row(
     # Undiscounted, what drifts out in s must not come back. But nor may it escape a cost that way.
     if ends[side, 0] >= 2 and kill == 0 and (flow >= 0 or outward > noise / 2):
         kill = _AT_ONCE * (outward + (ends[side, 0] - 2.5) * noise > 1e-9 * noise)
+        if kill and flow < 0:  # It pays for one more unit of s.
+            flow *= _AT_ONCE / outward
     kill, flow = kill - push * ends[side, 2], flow + push * ends[side, 1]
     return inward * side, inward * (1 - side), kill, flow
 

@@ -1,5 +1,6 @@
 """The value function of a polished solution: a polynomial or an action in each region."""
 
+import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -208,13 +209,8 @@ class MeshValues(ValueFunction):
             targets[best][None],
             np.fmin(steps, 0.01 * self.space.at(self.space.locate(targets[best])).stretch)[None],
         )
-        low, high = self.system.interval
-
-        def value(y: Floats) -> Floats:
-            inside = np.minimum(np.maximum(y, low), high)
-            return np.where(inside == y, self.at(mode, inside, taken), -np.inf)
-
-        return climb_to_targets(action, x, start, value)
+        value = functools.partial(self.at, mode, taken=taken)
+        return climb_to_targets(action, x, start, value, self.system.interval)
 
     def _breaks(self, mode: int) -> Floats:
         own = [

@@ -225,7 +225,8 @@ def _require_no_gain_from_reflection(
     terms = problem.terms(near.x, coarse.policy.moved(coarse.points.s, near.s).u)
     slopes, rounding = slopes_of(worth, coarse.space, near, 2e-5)
     loss = -gain_from_waiting(terms, near.stretch, slopes, rounding, 2e-5)[0]
-    turn = (1 - 2 * side) * (slopes[1] - wall.slope * near.stretch) - rounding
+    at_end = slopes[1] + slopes[2] * (problem.interval[side] - near.x) / near.stretch
+    turn = (1 - 2 * side) * (at_end - wall.slope * near.stretch) - 4 * rounding
     if turn * motion_of(terms, near).diffusion > _THINNEST_LAYER * np.abs(loss):
         raise Unresolved(UNCLEAR, near=near.s)
 
