@@ -46,6 +46,8 @@ class FreeBoundary:
     kink = math.nan  # A place where the mismatch jumps, if one has been met.
     mismatch_error = 0.0
     stiffness = 0.0  # How fast the mismatch falls as it moves out.
+    is_held = False  # At a kink or at its limit.
+    margin = math.inf  # How much the mismatch would have to change to free it from a kink.
     step = 0.0  # The last, outward.
     longest_step = math.inf
     contraction = 0.0  # The last step over the one before, if Newton's method may be inexact.
@@ -79,6 +81,11 @@ class FreeBoundary:
                 target = barrier
         self.contraction = min(abs((target - place) / self.step), 1.0) if self.step else 0.3
         self.step, self.place = self.outward * (target - place), target
+
+    def _across_kink(self, inside: float, outside: float) -> float:
+        """The mismatch, from those on the two sides of a kink. Any value between them will do."""
+        self.margin = math.inf if self.place == self.limit else min(inside, -outside)
+        return float(min(inside, max(outside, 0.0)))
 
     @staticmethod
     def kink_error(place: float) -> float:
@@ -119,7 +126,7 @@ class Threshold(FreeBoundary):
         """The slopes' difference. At a kink, any slope between the two will do."""
         _, inside, outside = self._sample(trial.problem, float(trial.equations.mesh.edges[edge]))
         slope = trial.residual[self._side - 2]
-        return float(min(slope + inside, max(slope + outside, 0.0)))
+        return self._across_kink(slope + inside, slope + outside)
 
     def gradient(
         self, equations: Equations, matrix: BandedMatrix, edge: int
@@ -178,10 +185,14 @@ class Threshold(FreeBoundary):
     def _one_sided(
         self, worth: Callable[[Floats], Floats], place: float, way: int, here: float | None
     ) -> tuple[float, float]:
-        values = worth(place + way * self.gap * _ONE_SIDED)
-        values[0] = values[0] if here is None else here
+        offset = 0.0 if here is None else self.kink_error(place)
+        values = worth(place + way * (offset + self.gap * _ONE_SIDED))
+        size = abs(values[0]) + abs(values[1] - values[0]) / self.gap
+        is_jump = here is not None and here - values[0] > 1e3 * offset * size
+        error = abs(np.diff(values, 5).item()) + 1e-14 * abs(values[0])
+        values[0] = here if is_jump else values[0]
         slope = float(values[:5] @ [-25, 48, -36, 16, -3]) / (12 * self.gap)
-        self.mismatch_error = (abs(np.diff(values, 5).item()) + 1e-14 * abs(values[0])) / self.gap
+        self.mismatch_error = 3 * error / self.gap
         return float(values[0]), way * slope
 
     def _find_kink(self, worth: Callable[[Floats], Floats], place: float) -> bool:
@@ -237,7 +248,8 @@ class Barrier(FreeBoundary):
         if equations.mesh.edges[edge] != self.kink:
             return inside
         beyond = self._space.at(np.array([self.kink + self.outward * 1e-9])).x
-        return min(inside, max(gain(trial.problem.terms(beyond, trial.u[:, [-side]])[:, 0]), 0.0))
+        outside = trial.problem.terms(beyond, trial.u[:, [-side]])[:, 0]
+        return self._across_kink(inside, gain(outside))
 
     def slopes(self, points: Points) -> tuple[float, float]:
         """V's slope and curvature in local units, at its end of these points."""

@@ -240,7 +240,7 @@ class PieceBounds:
             if beyond := trace[BEYOND, 0]:
                 self.parts[2 + (beyond > 0), -side] = abs(worth - trace[0, 0])
         if isinstance(end, Threshold):
-            if end.stiffness == math.inf:  # At a kink.
+            if end.is_held:
                 return 4 * end.kink_error(end.place) * abs(self.derivatives[1, -side, -side])
             return missed + np.abs(self.derivatives[:, -side, -side]).sum() * end.step**2
         if kind == 1:

@@ -376,6 +376,7 @@ class Collocation:
         places = {edge: float(mesh.edges[edge]) for edge in (0, len(mesh.widths), *self.boundaries)}
         longest, values = 0.0, self.values + changes[0]
         for edge, boundary in boundaries.items():
+            boundary.is_held = edge not in free
             if edge in free:
                 row = free.index(edge)
                 step, boundary.stiffness = float(steps[row]), -jacobian[row, row]
@@ -386,7 +387,6 @@ class Collocation:
                     / 16
                     * (boundary.place == boundary.kink)
                 )
-                boundary.stiffness = math.inf
             if step > 0 and boundary.place == boundary.limit:
                 return self._remove_threshold(int(edge > 0))
             others = [*places.values(), *obstacles.get(boundary, ())]

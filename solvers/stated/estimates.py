@@ -204,7 +204,8 @@ class Estimator:
         bounds, mesh, tol = self._bounds.pieces[piece], piece.mesh, self._request.tol
         if boundary.is_fixed:  # At the mesh's other end.
             return Estimate.exact([piece.problem.interval[not edge]])
-        if not boundary.stiffness > 0:
+        stiffness = (abs(boundary.stiffness) or 1e-100) if boundary.is_held else boundary.stiffness
+        if not stiffness > 0:
             raise Unresolved("a threshold is not a best one", near=mesh.edges[[edge]])
         nodes, row = boundary.gradient(piece.equations, piece.matrix, edge)
         element, side = min(edge, len(mesh.widths) - 1), int(edge > 0)
@@ -224,17 +225,21 @@ class Estimator:
         points = self._space.at(np.array([boundary.place]))
         x, stretch = float(points.x[0]), float(points.stretch[0])
         # The error that would be just what is allowed.
-        aim = tol * max(abs(x) / stretch, 1e-5) * boundary.stiffness
+        aim = tol * max(abs(x) / stretch, 1e-5) * stiffness
+        # A kink may be only a joint between two polynomials, whose errors hold the boundary there.
+        margin = max(boundary.margin, 0.0) if boundary.is_held else 0.0
+        aim += margin / 2
         elsewhere = self._from_elsewhere(piece, boundary, side, aim) if piece.is_coupled else 0.0
-        error = (carried + own + noise + elsewhere + boundary.mismatch_error) / boundary.stiffness
+        doubt = carried + own + noise + elsewhere + boundary.mismatch_error
+        error = doubt / stiffness if doubt > margin else 0.0
         error += abs(boundary.step) * (1e-3 + abs(boundary.step) / mesh.widths[element])
         if piece.problem.is_controlled or piece.is_coupled:
             error += abs(boundary.step) * boundary.contraction
         error += 4 * EPSILON * (1 + abs(boundary.place)) + 1e-13
-        error += boundary.kink_error(boundary.place) if boundary.stiffness == math.inf else 0.0
+        error += boundary.kink_error(boundary.place) if boundary.is_held else 0.0
         found = threshold_estimate(x, error * stretch + EPSILON * abs(x), stretch, 1.0)
         if (excess := found.excess(tol)[0]) > 0.5:
-            unit = min(excess, 1e30) / (error * boundary.stiffness)
+            unit = min(excess, 1e30) / (error * stiffness)
             bounds.functional[nodes] += unit * row
             bounds.direct[max(edge - 1, 0) : edge + 1] += unit * own
         self._boundaries[boundary] = found

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy import inf
+from scipy import integrate, optimize
 
 import sweep
 from sweep import Action, Claim, Control, Event, Invalid, Mode, Model, Singular, State
@@ -105,6 +106,11 @@ IN_TWO_CHARTS = {
     "the_same_with_an_absorbing_end": (531, "risk bounded push absorbing"),
     "a_target_at_a_symmetric_peak": (561, "claim reset"),
     "a_control_that_crosses_its_range_quickly": (308, "kink regimes bounded"),
+    "a_threshold_at_a_joint_of_another_mesh": (5658, "switch regimes"),
+    "a_target_at_an_absorbing_end": (5257, "reset claim absorbing"),
+    "no_cost_is_escaped_undiscounted": (5368, "stop reset undiscounted"),
+    "a_barrier_at_a_jump_in_the_flow": (3218, "push regimes ragged"),
+    "a_drift_off_through_regimes": (3109, "regimes odds"),
     "switches_at_an_absorbing_end": (2266, "switch bounded absorbing"),
     "a_layer_at_a_reflecting_end": (2221, "hazard push steer reflecting"),
 }
@@ -126,6 +132,52 @@ def test_the_coordinate_in_which_a_model_is_stated_does_not_matter(name):
 @pytest.mark.slow
 def test_nor_does_it_for_models_drawn_at_random():
     assert max(map(disagreement, range(100, 112))) <= 1
+
+
+@pytest.mark.parametrize("x", [0.41, 0.8])
+def test_a_steady_state_that_is_barely_better_is_found_from_any_state(x):
+    r, delta, most, price = 0.088764, 0.374185, 1.091161, 1.1442
+
+    def output(k):
+        return k**2 / (1 + k**2)
+
+    def path_value(k, u, time):
+        level = u / delta
+        flow = lambda t: (
+            math.exp(-r * t) * (output(level + (k - level) * math.exp(-delta * t)) - price * u)
+        )  # noqa: E731
+        return integrate.quad(flow, 0, time, epsabs=1e-13, limit=200)[0]
+
+    steady = optimize.brentq(
+        lambda k: 2 * k / (1 + k**2) ** 2 - price * (r + delta), 0.6, 2, xtol=1e-14
+    )
+
+    def growing(k):
+        time = math.log((k - most / delta) / (steady - most / delta)) / delta
+        return (
+            path_value(k, most, time)
+            + math.exp(-r * time) * (output(steady) - price * delta * steady) / r
+        )
+
+    state = State(0, inf, drift=lambda x, u: u - delta * x)
+    parts = {"u": Control(0, most), "flow": lambda x, u: output(x) - price * u, "discount": r}
+    model = Model(x=state, outputs={"skiba": state.skiba()}, **parts)
+    truth = max(growing(x), path_value(x, 0, 60))
+    assert solved(model, x, outputs=["value"])["value"] == pytest.approx(truth, rel=1e-6)
+    skiba = optimize.brentq(lambda k: growing(k) - path_value(k, 0, 60), 0.1, 0.9)
+    assert solved(model, x)["skiba"] == pytest.approx(skiba, rel=1e-6)
+
+
+def test_a_chain_of_switches_in_both_directions_is_a_sum_of_single_ones():
+    def ladder(sizes):
+        modes = {}
+        for n in range(len(sizes) + 1):
+            parts = {"add": Action(-4 * sizes[n], to=n + 1)} if n < len(sizes) else {}
+            parts |= {"cut": Action(-sizes[n - 1], to=n - 1)} if n else {}
+            modes[n] = Mode(flow=lambda x, n=n: n * x - sum(sizes[:n]), **parts)
+        return solved(Model(x=geometric(), discount=0.05, modes=modes, start=0), 2.0)["value"]
+
+    assert ladder([1, 2, 4]) == pytest.approx(ladder([1]) + ladder([2]) + ladder([4]), rel=1e-6)
 
 
 @pytest.mark.parametrize("jump", [0, 0.5])
