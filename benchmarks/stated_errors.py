@@ -22,7 +22,7 @@ def stated_shipped(folder: Path) -> None:
 
 
 def stated_parts(folder: Path) -> None:
-    """22 models that show the other kinds of part, at 20 random points each"""
+    """23 models that show the other kinds of part, at 20 random points each"""
     tally(stated_kinds.FAMILIES, 20)
 
 

@@ -364,6 +364,31 @@ def exponential_bandit(rng: Generator) -> Case:
     return stated(model, x, {"value": np.where(x > cut, x + option, safe), "u": 1.0 * (x > cut)})
 
 
+def fuel(rng: Generator) -> Case:
+    """A cost of |u| leaves a band with no control (Beneš, Shepp and Witsenhausen, 1980)."""
+    r, sigma, most, price = between(rng, 0.05, 1), *between(rng, 0.3, 3, 2), between(rng, 0.5, 8)
+    rise, fall = np.sqrt(2 * r) / sigma, roots(sigma**2 / 2, -most, r)[0]
+
+    def bends(b: float) -> float:
+        """The two sides' curvatures, when both have the slope `price` at b."""
+        gap = price - 2 * b / r
+        return gap * rise / np.tanh(rise * b) - fall * (gap + 2 * most / r**2)
+
+    band = truths.root_above(bends, 1e-9, price * r)
+    x = band * np.array([rng.uniform(-0.95, 0.95), rng.uniform(0.1, 0.95)])
+    option = (price - 2 * band / r) / rise * np.cosh(rise * x) / np.sinh(rise * band)
+    state, tail = State(drift=lambda u: u, volatility=sigma), sigma**2 / (2 * most)
+    model = Model(
+        x=state,
+        outputs={"below": state.cdf()},
+        u=Control(-most, most),
+        flow=lambda x, u: -(x**2) - price * np.abs(u),
+        discount=r,
+    )
+    value, below = -(x**2 / r + sigma**2 / r**2 + option), (1 + x / (band + tail)) / 2
+    return stated(model, x, {"value": value, "u": 0 * x, "below": below})
+
+
 def dividend_bands(rng: Generator) -> Case:
     """Above a stretch in which it pays out, a firm saves for a prize that lies further on."""
     r, mu = between(rng, 0.03, 0.2), between(rng, 0.1, 1)
@@ -499,6 +524,7 @@ FAMILIES = (
     switching_mean,
     bandit,
     exponential_bandit,
+    fuel,
     dividend_bands,
     jumping_perpetuity,
     fading_volatility,

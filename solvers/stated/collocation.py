@@ -3,7 +3,6 @@
 The values of wherever its events and actions lead are held fixed here. `Solution` couples them.
 """
 
-import math
 from collections.abc import Iterable
 
 import numpy as np

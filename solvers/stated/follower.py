@@ -21,14 +21,15 @@ from .collocation import Collocation
 from .controls import ControlSearch
 from .estimates import Estimator
 from .events import Event
-from .mesh import in_local_units
+from .mesh import DEGREE, in_local_units
 from .problem import Problem, System
-from .results import Request
+from .results import Estimate, Request
 from .scheme import WAIT, Scheme
 from .structure import Structure
 from .tails import Tail, drifts_off
 from .terms import DISCOUNT, FLOW, VOLATILITY, Term
 
+_AT_A_SWITCH, _NEAR_A_SWITCH = 1e-7, 1e-3  # In s.
 _COARSE_CONTROL = 0.1  # The relative error of a control that is known only from the coarse grid.
 
 
@@ -55,10 +56,14 @@ class FollowedPolicy:
         self.solution = bounds.solution
         self._choice_errors: dict[tuple[Action, int, bytes], Floats] = {}
         self.shifted: tuple[int | Action, int] | None = None  # A mode or an action, and a row.
+        self.delayed: tuple[int, float, float] | None = None  # A mode's switch, and its new place.
 
     def controls(self, mode: int, x: Floats) -> Floats:
         """Past the meshes, they are the coarse solution's."""
         coarse, s = self.coarse[mode], self.solution.space.locate(x)
+        if self.delayed and self.delayed[0] == mode:
+            _, old, new = self.delayed
+            s = np.where((old <= s) & (s < new), old - 1e-9, s)
         low, high = coarse.problem.control_limits(x)
         u = coarse.policy.moved(coarse.points.s, s).u
         errors = _COARSE_CONTROL * np.abs(u)
@@ -69,26 +74,35 @@ class FollowedPolicy:
                 if isinstance(piece.ends.get(0), Outflow):
                     is_near &= s > self.solution.regions[mode].cuts[k - 1]
                 if len(own := np.flatnonzero(is_near)):
-                    bounds, points = (
-                        self.bounds.pieces[piece],
-                        piece.space.at(np.clip(s[own], first, last)),
-                    )
-                    slopes = in_local_units(bounds.sample(points.s).derivatives, points)
-                    policy, search = (
-                        bounds.policy_at(points.s),
-                        ControlSearch(piece.problem, points),
-                    )
-                    policy.u = search.clipped(policy.u)
-                    search.improve(slopes, policy, search.terms(policy.u), 8)
-                    u[:, own] = policy.u
-                    if self.shifted and self.shifted[0] == mode:
-                        found = self.estimator.controls_at(piece, points.s)
-                        errors[:, own] = np.fmin(found.error, errors[:, own]) * np.isfinite(
-                            found.result
-                        )
+                    u[:, own], doubts = self._on_mesh(piece, np.clip(s[own], first, last))
+                    errors[:, own] = np.fmin(doubts, errors[:, own])
         if self.shifted and self.shifted[0] == mode:
             u[self.shifted[1]] += errors[self.shifted[1]]
         return np.minimum(np.maximum(u, low), high)
+
+    def _on_mesh(self, piece: Collocation, s: Floats) -> tuple[Floats, Floats | float]:
+        """The best controls, and their errors if those are needed."""
+        bounds, points = self.bounds.pieces[piece], piece.space.at(s)
+        slopes = in_local_units(bounds.sample(s).derivatives, points)
+        policy, search = bounds.policy_at(s), ControlSearch(piece.problem, points)
+        # At a switch the two sides tie, so each keeps the controls that it was solved with.
+        places = np.array([each.place for each in piece.switches])
+        distances = np.abs(s[:, None] - places).min(axis=1, initial=np.inf)
+        element, weights = piece.mesh.weights_at(s)
+        nodes = weights.argmax(axis=1), weights.argmax(axis=1).clip(1, DEGREE - 1)
+        nearest, inner = (
+            search.clipped(piece.policy.u[:, element * (DEGREE + 1) + k]) for k in nodes
+        )
+        is_corner = (inner == search.limits).any(axis=0) | (inner == 0)
+        solved = np.where(is_corner, inner, nearest)
+        is_tied = distances < np.where(is_corner, _NEAR_A_SWITCH, _AT_A_SWITCH)
+        policy.u = search.clipped(policy.u)
+        search.improve(slopes, policy, search.terms(policy.u), 8)
+        u = np.where(is_tied, solved, policy.u)
+        if not (self.shifted and self.shifted[0] == piece.problem.index):
+            return u, 0.0
+        found = self.estimator.controls_at(piece, s)
+        return u, np.where(np.isfinite(found.result) & ~is_tied, found.error, 0.0)
 
     def outcome(self, action: Action, x: Floats) -> Outcome:
         """Of an action, with its best choices."""
@@ -104,6 +118,17 @@ class FollowedPolicy:
                 choices = choices.clip(*self.solution.system.interval)
             return found._replace(choices=choices, x=choices[0] if action.has_target else found.x)
         return found
+
+    def switches(self) -> Iterator[tuple[int, float, Estimate]]:
+        """Each place at which a control jumps, with its mode and its estimate."""
+        for piece in self.solution.pieces:
+            for edge, each in piece.boundaries.items():
+                if each in piece.switches:
+                    yield (
+                        piece.problem.index,
+                        each.place,
+                        self.estimator.boundary(piece, each, edge),
+                    )
 
     def shifts(self) -> Iterator[tuple[int | Action, int]]:
         """Each control and choice."""
@@ -330,7 +355,8 @@ class Follower:
         found = [] if self.payments.jump is None else [self.payments.jump]
         for piece in self.policy.solution.regions[mode].parts:
             if isinstance(piece, Collocation) and piece.problem.is_controlled:
-                found += piece.mesh.edges[1:-1].tolist()
+                jumps = [each.place for each in piece.switches]  # First, so that they get an edge.
+                found += [*jumps, *np.setdiff1d(piece.mesh.edges[1:-1], jumps).tolist()]
         return found
 
     def coarse(self) -> list[CoarseSolution]:

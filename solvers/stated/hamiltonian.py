@@ -126,7 +126,15 @@ def advance_search(
                 step[i] *= 8
         elif 0 < k < 4:  # A kink, or the top of something sharp.
             u[i] = best
-            if top - bottom <= 64 * noise or size <= 8 * EPSILON * abs(best):
+            if best == 0 and k == 2:  # As with a cost of |u|.
+                bend = abs(h0 - 2 * h1 + h2) + abs(h2 - 2 * h3 + h4)
+                if bend <= 8 * noise + 1e-9 * (top - bottom) and max(h1, h3) < h2 - 16 * noise:
+                    error[i] = 0.0
+                else:
+                    step[i] /= 8
+            elif stencil[i] < 0 < stencil[4 * count + i] and abs(best) <= size:
+                u[i], step[i] = 0.0, size / 1.5
+            elif top - bottom <= 64 * noise or size <= 8 * EPSILON * abs(best):
                 error[i] = 4 * size
             else:
                 step[i] /= 2.5

@@ -10,9 +10,10 @@ import numpy as np
 from sweep.contract.kernels import IN, OUT, Floats, kernel
 
 from .coarse import CoarseSolution, extra_steps
-from .controls import ControlSearch, hamiltonians
+from .controls import ControlSearch
 from .coordinate import Points
 from .grid import coarse_grid
+from .hamiltonian import hamiltonians
 from .horizon_dates import Stage, find_stages, sampled_terms
 from .horizon_payoffs import Payoffs
 from .results import TOO_FAR, Request, Unresolved

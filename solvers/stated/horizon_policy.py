@@ -9,8 +9,9 @@ from sweep.contract.kernels import Floats
 
 from .actions import Action, Outcome
 from .coarse import CoarseSolution
-from .controls import ControlSearch, hamiltonians
+from .controls import ControlSearch
 from .coordinate import Points
+from .hamiltonian import hamiltonians
 from .horizon_march import Step, jumps_in
 from .scheme import WAIT, Scheme
 from .structure import Structure, structure_of

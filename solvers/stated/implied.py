@@ -262,6 +262,18 @@ class Implications:
                     piece.set_mesh(Mesh(edges))
                     error += np.abs(measure() - result) * doubt / shift
                     piece.set_mesh(mesh)
+        for mode, place, found in policy.switches():
+            for piece in solution.pieces:
+                mesh, kinks = piece.mesh, piece.kinks
+                if piece.problem.index == mode and place in mesh.edges[1:-1]:
+                    later = place + min(_LEAST_SHIFT, 0.1 * mesh.widths.min())
+                    piece.set_mesh(Mesh(np.where(mesh.edges == place, later, mesh.edges)))
+                    piece.kinks = [later if each == place else each for each in kinks]
+                    policy.delayed = mode, place, later
+                    doubt = found.error[0] / piece.space.at(np.array([place])).stretch[0]
+                    error += np.abs(measure() - result) * doubt / (later - place)
+                    piece.set_mesh(mesh)
+                    piece.kinks, policy.delayed = kinks, None
         for shifted in policy.shifts():
             policy.shifted = shifted
             error += np.abs(measure() - result)
@@ -281,6 +293,9 @@ def policy_outputs(bounds: Bounds, request: Request) -> Results:
     """The outputs asked for, and every cut and target, since implied outputs rest on them all."""
     estimator = Estimator(bounds, request)
     results = estimator.results()
+    for piece in bounds.solution.pieces:
+        inner = [(edge, each) for edge, each in piece.boundaries.items() if each in piece.switches]
+        results.aims += [estimator.boundary(piece, each, edge) for edge, each in inner]
     for problem, (_, cuts) in zip(
         bounds.solution.system.problems, bounds.solution.regions, strict=True
     ):

@@ -163,7 +163,8 @@ def switches_of(coarse: CoarseSolution, low: float, high: float) -> dict[tuple[i
     found = {}
     limits = problem.control_limits(coarse.points.x[nodes])
     for u, least, most in zip(coarse.policy.u[:, nodes], *limits, strict=True):
-        sides = (u == most).astype(int) - (u == least)
+        # A cost of |u| may hold it at 0.
+        sides = np.select([u == most, u == least, u == 0], [1, 2, 3])
         at_limit = np.flatnonzero(sides)
         for k in np.flatnonzero((np.diff(sides[at_limit]) != 0) & (np.diff(at_limit) <= 2)):
             found[at_limit[k]] = at_limit[k + 1]

@@ -142,10 +142,10 @@ def test_a_steady_state_that_is_barely_better_is_found_from_any_state(x):
         return k**2 / (1 + k**2)
 
     def path_value(k, u, time):
-        level = u / delta
-        flow = lambda t: (
-            math.exp(-r * t) * (output(level + (k - level) * math.exp(-delta * t)) - price * u)
-        )  # noqa: E731
+        def flow(t):
+            capital = u / delta + (k - u / delta) * math.exp(-delta * t)
+            return math.exp(-r * t) * (output(capital) - price * u)
+
         return integrate.quad(flow, 0, time, epsabs=1e-13, limit=200)[0]
 
     steady = optimize.brentq(
