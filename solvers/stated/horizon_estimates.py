@@ -47,7 +47,8 @@ def _extrapolated(*levels: Floats, doubt: Floats | float = 1.0) -> tuple[Floats,
         return limits[-1], doubt * np.maximum(np.abs(change) + unseen, slow)
     # It would hardly cancel twice, nor look like a remainder of the third or fourth order.
     unseen = np.minimum(unseen, np.abs(older[-1]) / 8)
-    is_regular = (older[-1] / change > 5) & (older[-1] / change < 20)
+    least = 4.2 if len(older) > 1 else 5  # A control with no bound leaves a logarithm in it.
+    is_regular = (older[-1] / change > least) & (older[-1] / change < 20)
     error = np.where(is_regular, 0.35 * np.abs(change), doubt * (np.abs(change) + unseen))
     error += 0.005 * np.abs(changes[-1])
     if len(older) > 1:  # If they fall regularly twice, the last two corrected limits show the rest.

@@ -116,13 +116,13 @@ def test_a_narrow_peak_of_a_control_that_every_grid_misses_is_caught():
 
 
 def test_a_spike_that_moves_between_the_nodes_is_caught():
-    """It is not there at the start, and the first grids all give 1."""
+    """It is not there at the start, and without the check every grid gives 1."""
 
     def flow(x, t):
-        return 1 + 100 * t * np.exp(-(((x - 0.613 - 1e-3 * t) / 0.002) ** 2) / 2)
+        return 1 + 100 * t * np.exp(-(((x - 0.64 - 1e-3 * t) / 0.002) ** 2) / 2)
 
     def mean_flow(t):
-        spike = stats.norm.pdf(0.613 + 1e-3 * t, 0, np.hypot(np.sqrt(t), 0.002))
+        spike = stats.norm.pdf(0.64 + 1e-3 * t, 0, np.hypot(np.sqrt(t), 0.002))
         return 1 + 100 * t * 0.002 * np.sqrt(2 * np.pi) * spike
 
     assert_right(solved(0, flow=flow), "value", integrate.quad(mean_flow, 0, 1)[0])
