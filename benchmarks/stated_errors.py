@@ -38,7 +38,7 @@ def stated_random(folder: Path) -> None:
         (kinds, chart, z), found = random_models.draw(seed), []
         for each in (random_models.Chart(0), chart):
             try:
-                with _time_limit():
+                with _time_limit(5):
                     found.append(random_models.solved(seed, kinds, each, z))
             except Exception as error:
                 print(f"    seed {seed}, {'+'.join(kinds)}: {type(error).__name__}: {error}")
@@ -90,12 +90,12 @@ def _misses(
 
 
 @contextlib.contextmanager
-def _time_limit() -> Iterator[None]:
+def _time_limit(seconds: float = MOST_SECONDS) -> Iterator[None]:
     def give_up(*_: object) -> None:
-        raise TimeoutError(f"it took over {MOST_SECONDS} CPU seconds")
+        raise TimeoutError(f"it took over {seconds} CPU seconds")
 
     signal.signal(signal.SIGVTALRM, give_up)
-    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
     try:
         yield
     finally:

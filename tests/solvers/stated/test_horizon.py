@@ -185,7 +185,7 @@ def _bang_bang():
 )
 def test_a_claim_with_a_far_horizon_is_the_one_with_none(parts):
     far, endless = (
-        solved(0.2, 1e-4, discount=0.2, horizon=each, **parts()) for each in (100, None)
+        solved(0.2, None, discount=0.2, horizon=each, **parts()) for each in (100, None)
     )
     assert far["other"] == pytest.approx(endless["other"], rel=1e-4)
     assert abs(far["other"] - endless["other"]) <= 3 * far["other_error"] + endless["other_error"]
