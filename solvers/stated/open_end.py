@@ -111,7 +111,7 @@ class OpenEnd:
 
         `gain` gives that of the best controls at the end, over those that are used.
         """
-        s, defects, amplification = points.s, [], 1.0
+        s, exact = points.s, 1.0
         if not ((scales := self.scales(terms, u, s, targets)) or self.is_at_limit(s)):
             return 1.0
         growth = self._flow_growth(terms, u, s, targets)
@@ -120,7 +120,13 @@ class OpenEnd:
         if scales and rising > growth and flow and not self.coarse.problem.events:
             # The condition gives the exact value of the policy that goes on as it is.
             missed = (self._unevenness + 1e-14) * (1 + abs(rising)) / min(rising - growth, 1)
-            return min(4 * (missed + gain() / flow), 1.0)
+            exact = 4 * (missed + gain() / flow)
+        return min(exact, self._defect_further_in(terms, points, slopes, targets, growth))
+
+    def _defect_further_in(
+        self, terms: Floats, points: Points, slopes: Floats, targets: Floats, growth: float
+    ) -> float:
+        s, defects, amplification = points.s, [], 1.0
         nodes = self._inside(s, targets, 0.7, 0.85)
         if self._is_exact(terms, points, nodes):
             return _SAME
