@@ -101,8 +101,9 @@ def advance_search(
         elif d2 < -4 * noise and rough < -0.5 * d2:
             move = -d1 / d2
             trusted = max(2.0, -1.5 * d2 / (rough + noise))
-            # Both terms grow as the step does, and a symmetric peak has no third difference.
-            roughness = rough / -d2 + 0.3 * math.sqrt(max(abs(d4) - 8 * noise, 0.0) / -d2)
+            # A symmetric peak has no third difference, and only the fourth shows the step's size.
+            even = 0.3 * math.sqrt(max(abs(d4) - 8 * noise, 0.0) / -d2)
+            roughness = rough / -d2 + (even if abs(d3) < abs(d4) and abs(d4) > 1e7 * noise else 0.0)
             if abs(move) < 3 and roughness > 0:
                 for _ in range(3):
                     slope = d1 + move * (d2 + move * (d3 / 2 + move * d4 / 6))
@@ -117,7 +118,7 @@ def advance_search(
                 u[i] = best if k != 2 and abs(u[i] - best) < size else (best + u[i]) / 2
                 step[i] = max(size, abs(u[i] - best) / 2)
             elif roughness <= _SMOOTH and (abs(move) < 3 or (roughness == 0 and abs(move) < 1e3)):
-                error[i] = size * (rounding * (1 + abs(move)) + 2 * roughness**3)
+                error[i] = size * (rounding * (1 + abs(move)) + 2 * max(roughness, even) ** 3)
                 if rounding > 1e-9 and roughness < _SMOOTH / 8 and size < (high - low) / 4:
                     step[i] *= 4
             elif roughness > 0:
