@@ -202,14 +202,13 @@ def _iterate(
     scheme.choose_actions(rate, sources)
     controlled = [each for each in scheme.modes if each.problem.is_controlled]
     first = np.abs(scheme.values[:, is_near]).max() or np.inf
-    is_global = True
     for number in range(_MAX_ITERATIONS if controlled else 0):
         if not np.abs(scheme.values[:, is_near]).max() < _RUNAWAY * first:
             break  # Some control has no bound, which a later check reports.
         old, directions = scheme.values, [_directions(each)[is_near] for each in controlled]
         noises = [np.abs(each.terms[VOLATILITY, is_near]) for each in controlled]
         for mode in controlled:
-            mode.improve_controls(old[mode.problem.index], None if rate else is_near, is_global)
+            mode.improve_controls(old[mode.problem.index], None if rate else is_near)
         scheme.choose_actions(rate, sources)
         new = scheme.values[:, inner]
         size = np.abs(new[:, :-2]) + np.abs(new[:, 2:])
@@ -228,12 +227,8 @@ def _iterate(
                 now = np.abs(mode.terms[VOLATILITY, is_near])
                 is_steady &= not (np.abs(now - before) > 0.3 * (now + before)).any()
         allowed = np.where(is_near[inner][1:-1], tol, max(tol, 1e-3))
-        is_settled = is_steady and not (gain > allowed * size).any()
-        if is_settled and is_global:
+        if is_steady and not (gain > allowed * size).any():
             break
-        # The global search costs most with several controls, whose candidates can't be kept.
-        is_dear = any(len(each.policy.u) > 1 for each in controlled) and not rate
-        is_global = not is_dear or number < 1 or not (gain > 10 * allowed * size).any()
 
 
 def _directions(mode: ModeScheme) -> Floats:

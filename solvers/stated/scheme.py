@@ -198,9 +198,7 @@ class ModeScheme:
             paid[is_better], best[is_better] = payoffs[is_better], gain[is_better]
         return pushed, (directions, paid)
 
-    def improve_controls(
-        self, values: Floats, may_grow: np.ndarray | None, is_global: bool = True
-    ) -> None:
+    def improve_controls(self, values: Floats, may_grow: np.ndarray | None) -> None:
         """Try the best controls for the central slope, and for each one-sided slope.
 
         A negative discount rate is allowed only where it `may_grow`, if that is given.
@@ -211,7 +209,7 @@ class ModeScheme:
             self.refresh()
         slopes, search = self.chain.slopes(values), self.search
         found, trial = [], Policy(policy.u.copy(), policy.step)
-        if is_global and problem.best_control is None:
+        if problem.best_control is None:
             search.global_search(slopes, trial, self.terms.copy())
         for row, rounds in ((1, 5), (3, 2), (4, 2)):
             slopes[1] = slopes[row]

@@ -346,18 +346,20 @@ def _require_no_gain_from_noise(own: PieceBounds) -> None:
         raise Unresolved(UNSETTLED)
     if piece.problem.has_controlled_noise:
         size = np.abs(slopes[1:, 0]) + np.abs(slopes[:-1, -1]) + 1e-3 * np.abs(values[1:, 0])
-        is_kink = slopes[1:, 0] - slopes[:-1, -1] > 1e-3 * size
         # Far out, where errors are left large, so are such jumps.
         joint_errors = np.abs(own.errors).sum(axis=0)[DEGREE:-1:DEGREE]
         inner = piece.mesh.edges[1:-1]
         is_near = (piece.targets.min() - 2 < inner) & (inner < piece.targets.max() + 2)
-        is_kink &= is_near | (joint_errors < 1e-5 * size)
-        joints = slice(DEGREE + 1, None, DEGREE + 1)
+        sides = (DEGREE + 1) * np.arange(1, len(inner) + 1) + np.array([[-1], [0]])
         drift, diffusion, discount = motion_of(piece.equations.terms, piece.equations.points)
-        is_kink &= (diffusion <= 1e-3 * (np.abs(drift) + discount) + 1e-12)[joints]
+        is_quiet = (diffusion <= 1e-3 * (np.abs(drift) + discount) + 1e-12)[sides].any(axis=0)
+        comes_to_rest = np.count_nonzero(diffusion[sides], axis=0) == 1
+        is_kink = slopes[1:, 0] - slopes[:-1, -1] > np.where(comes_to_rest, 1e-5, 1e-3) * size
+        is_kink &= is_quiet & (is_near | comes_to_rest | (joint_errors < 1e-5 * size))
         if is_kink.any():
             most = own.search.max_volatility(own.policy.u)[len(CHECKS) :: len(CHECKS)]
-            if (is_kink & (np.abs(piece.equations.terms[VOLATILITY, joints]) < 1e-2 * most)).any():
+            least = np.abs(piece.equations.terms[VOLATILITY, sides]).min(axis=0)
+            if (is_kink & (least < 1e-2 * most)).any():
                 raise Unresolved(f"{UNSETTLED} where it switches the noise off")
 
 

@@ -87,11 +87,28 @@ def test_more_random_points_are_too(family):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [(known.merton, 40013), (known.entry_exit, 40060), (known.merton, 40004)],
-    ids=["control", "modes", "halving"],
+    [
+        (known.merton, 40013),
+        (known.entry_exit, 40060),
+        (known.merton, 40004),
+        (known.leland, 60081),
+    ],
+    ids=["control", "modes", "halving", "claim"],
 )
 def test_growth_may_be_near_the_discount_rate(family, seed):
     assert (misses(family, [seed]) <= 1).all()
+
+
+@pytest.mark.slow
+def test_a_state_may_lie_where_a_branch_all_but_ends():
+    assert (misses(known.lake, [60047]) <= 1).all()
+
+
+def test_learning_that_stops_too_soon_fails_the_check(monkeypatch):
+    monkeypatch.setattr("sweep.stated.layout.switches_of", lambda *_: {})
+    monkeypatch.setattr("sweep.stated.attempts._SPACINGS", (0.125,))
+    with pytest.raises(sweep.NotConverged, match="where it switches the noise off"):
+        misses(kinds.bandit, [60011])
 
 
 # Seeds and parts of random models, by what they show.
