@@ -12,8 +12,12 @@ import stated_known as known
 import stated_random as random_models
 from measuring import report
 
-FIRST_SEED = 70_000
+FIRST_SEED = 80_000
 MOST_SECONDS = 20  # A point that takes longer counts as not solved.
+
+
+class _TooSlow(MemoryError):
+    """Of a kind that passes through a model's own functions, as TimeoutError would not."""
 
 
 def stated_shipped(folder: Path) -> None:
@@ -92,7 +96,7 @@ def _misses(
 @contextlib.contextmanager
 def _time_limit(seconds: float = MOST_SECONDS) -> Iterator[None]:
     def give_up(*_: object) -> None:
-        raise TimeoutError(f"it took over {seconds} CPU seconds")
+        raise _TooSlow(f"it took over {seconds} CPU seconds")
 
     signal.signal(signal.SIGVTALRM, give_up)
     signal.setitimer(signal.ITIMER_VIRTUAL, seconds)

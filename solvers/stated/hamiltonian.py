@@ -101,12 +101,11 @@ def advance_search(
         elif d2 < -4 * noise and rough < -0.5 * d2:
             move = -d1 / d2
             trusted = max(2.0, -1.5 * d2 / (rough + noise))
-            # A symmetric peak has no third difference, and only the fourth shows the step's size.
-            even = 0.3 * math.sqrt(max(abs(d4) - 8 * noise, 0.0) / -d2)
-            is_clear = abs(d4) > 1e7 * noise
-            roughness = rough / -d2 + (even if abs(d3) < abs(d4) and is_clear else 0.0)
-            # What the quartic misses, if the differences go on falling at the same rate.
-            fifth = 0.3 * size * d4 * d4 / abs(d3 * d2) if 8 * noise < abs(d4) <= abs(d3) else 0.0
+            roughness, fourth, fifth = rough / -d2, max(abs(d4) - 8 * noise, 0.0), 0.0
+            if abs(d3) <= 4 * fourth:  # At a symmetric peak, only the fourth shows the step's size.
+                roughness += 0.3 * math.sqrt(fourth / -d2)
+            else:  # What the quartic misses, if the differences go on falling at the same rate.
+                fifth = 0.3 * size * fourth**2 / abs(d3 * d2)
             if abs(move) < 3 and roughness > 0:
                 for _ in range(3):
                     slope = d1 + move * (d2 + move * (d3 / 2 + move * d4 / 6))
@@ -121,9 +120,8 @@ def advance_search(
                 u[i] = best if k != 2 and abs(u[i] - best) < size else (best + u[i]) / 2
                 step[i] = max(size, abs(u[i] - best) / 2)
             elif roughness <= _SMOOTH and (abs(move) < 3 or (roughness == 0 and abs(move) < 1e3)):
-                error[i] = size * (rounding * (1 + abs(move)) + 2 * max(roughness, even) ** 3)
-                error[i] += fifth
-                if is_clear and fifth > 2e-8 * max(abs(u[i]), size):
+                error[i] = size * (rounding * (1 + abs(move)) + 2 * roughness**3) + fifth
+                if fourth > 1e7 * noise and fifth > 2e-8 * max(abs(u[i]), size):
                     error[i], step[i] = math.inf, size / 3
                 elif rounding > 1e-9 and roughness < _SMOOTH / 8 and size < (high - low) / 4:
                     step[i] *= 4

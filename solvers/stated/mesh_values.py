@@ -1,6 +1,5 @@
 """The value function of a polished solution: a polynomial or an action in each region."""
 
-import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,6 +23,7 @@ from .value_function import (
     Taken,
     ValueFunction,
     best_candidates,
+    evaluated,
 )
 
 if TYPE_CHECKING:
@@ -209,7 +209,15 @@ class MeshValues(ValueFunction):
             targets[best][None],
             np.fmin(steps, 0.01 * self.space.at(self.space.locate(targets[best])).stretch)[None],
         )
-        value = functools.partial(self.at, mode, taken=taken)
+        level = float(np.concatenate(values)[best[len(best) // 2]])
+        changes = self.vector - level
+
+        def value(y: Floats) -> Floats:
+            """Less its level nearby, whose rounding would blur a flat peak."""
+            trace = self.trace(mode, y, taken)
+            rest = trace[CONSTANT] + (trace[WEIGHT] - 1) * level
+            return rest + evaluated(trace, self.basis, changes)
+
         return climb_to_targets(action, x, start, value, self.system.interval)
 
     def _breaks(self, mode: int) -> Floats:

@@ -52,7 +52,7 @@ class Affine:
         """Without the constant."""
         if self._rows is not None:
             return self.matrix @ vector
-        return _evaluated(self.trace, self._basis, vector)
+        return evaluated(self.trace, self._basis, vector)
 
     def extrapolated(self, vector: Floats) -> Floats:
         """The size of the part that lies past each end of the unknowns, as two rows."""
@@ -61,7 +61,7 @@ class Affine:
         if len(places):
             trace = self.trace.take(places, 1)
             rows = places if self._rows is None else self._rows[places]
-            sizes = np.abs(_evaluated(trace, self._basis, vector))
+            sizes = np.abs(evaluated(trace, self._basis, vector))
             np.add.at(found, ((trace[BEYOND] > 0).astype(int), rows), sizes)
         return found
 
@@ -135,7 +135,7 @@ class ValueFunction:
 
     def evaluate(self, trace: Floats) -> Floats:
         """The numbers that a trace stands for."""
-        return trace[CONSTANT] + _evaluated(trace, self.basis, self.vector)
+        return trace[CONSTANT] + evaluated(trace, self.basis, self.vector)
 
     def affine(self, trace: Floats) -> Affine:
         """A trace, as rows of a linear system."""
@@ -313,7 +313,8 @@ def best_candidates(
     return best, worth[np.arange(len(x)), best]
 
 
-def _evaluated(trace: Floats, basis: Basis, vector: Floats) -> Floats:
+def evaluated(trace: Floats, basis: Basis, vector: Floats) -> Floats:
+    """A trace's polynomials through these unknowns, without its constant."""
     found = np.empty(trace.shape[1])
     _evaluate(trace, *basis, vector, found)
     return found

@@ -104,6 +104,10 @@ def test_a_state_may_lie_where_a_branch_all_but_ends():
     assert (misses(known.lake, [60047]) <= 1).all()
 
 
+def test_a_target_on_a_flat_peak_of_a_large_value_is_within_tol():
+    assert (misses(known.dividends, [70070, 70096]) <= 1).all()
+
+
 def test_learning_that_stops_too_soon_fails_the_check(monkeypatch):
     monkeypatch.setattr("sweep.stated.layout.switches_of", lambda *_: {})
     monkeypatch.setattr("sweep.stated.attempts._SPACINGS", (0.125,))
