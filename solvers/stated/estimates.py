@@ -54,7 +54,11 @@ class Estimator:
         }
         for k, piece in enumerate(self._solution.pieces):
             if piece.problem.is_controlled and len(places := self._repelling(piece)):
-                found[f"value {k}"] = self.value(piece.problem.index, self._space.at(places).x)
+                # Branches may part so slowly that a tiny gap puts a state on the wrong one.
+                distances = np.abs(places[:, None] - self._request.asked).min(axis=1)
+                shares = np.fmin(np.fmax(1e-3 * distances**2, 1e-10) / self._request.tol, 1.0)
+                x = self._space.at(places).x
+                found[f"value {k}"] = self.value(piece.problem.index, x, shares)
         for k, pair in enumerate(self._solution.skiba_pairs()):
             found[f"skiba {k}"] = self._skiba_point(*pair, is_output=False)
         return Results(found)
@@ -79,13 +83,17 @@ class Estimator:
         Yet it may mean that the other side is the better one.
         """
         asked, s = self._request.asked, piece.equations.points.s
-        places, _ = turning_points(s, piece.equations.terms[DRIFT])
+        used, best = piece.equations.terms[DRIFT], self._bounds.pieces[piece].better_policy()[1]
+        # Damping may leave the state all but still where it should turn back.
+        turned = s[used * best[DRIFT] < 0]
+        places = np.append(turning_points(s, used)[0], turned[:: len(turned) // 4 + 1])
         places = places[(asked.min() - NEAR < places) & (places < asked.max() + NEAR)]
         places = places[piece.coarse.is_nearly_noiseless(places)]
         return np.clip((places[:8, None] + [-1e-9, 1e-9]).ravel(), s[0], s[-1])
 
-    def value(self, mode: int, x: Floats) -> Estimate:
-        """In a mode, at these states."""
+    def value(self, mode: int, x: Floats, shares: Floats | None = None) -> Estimate:
+        """In a mode, at these states, each of which may be allowed only a share of `tol`."""
+        shares = np.ones(len(x)) if shares is None else shares
         trace, tol = self._function.trace(mode, x), self._request.tol
         result = self._function.evaluate(trace)
         size = np.abs(result)
@@ -103,13 +111,13 @@ class Estimator:
                 error[own] += 10 * piece.mesh.widths[0] * value
             scale[own] = np.maximum(scale[own], 1e-4 * slope + 1e-9 * curvature + floor)
             around[own] = largest_near(bounds.checks.s, bounds.slopes[0], s)
-            bounds.charge(sample, error[own] / (tol * scale[own] + 1e-270))
+            bounds.charge(sample, error[own] / (tol * (scale * shares)[own] + 1e-270))
         for side in np.unique(trace[BEYOND, trace[BEYOND] != 0]):
             self._bounds.must_extend[int(side > 0)] = True
             error[trace[BEYOND] == side] = np.inf
         if not np.isfinite(result).all():
             raise Unresolved("one action leads to another without end")
-        return Estimate(result, error, scale, around)
+        return Estimate(result, error, scale * shares, around * shares)
 
     def _control(self, mode: int, name: str) -> Estimate:
         """Where a singular control pushes the state, it is the one used at the barrier."""
