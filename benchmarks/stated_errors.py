@@ -12,7 +12,7 @@ import stated_known as known
 import stated_random as random_models
 from measuring import report
 
-FIRST_SEED = 90_000
+FIRST_SEED = 100_000
 MOST_SECONDS = 20  # A point that takes longer counts as not solved.
 
 

@@ -56,6 +56,7 @@ class PieceBounds:
 
     errors: Floats  # By part and unknown. `Bounds` fills them in.
     functional: Floats  # Of the errors: what refinement is to shrink.
+    least_error = 1e-11  # Of V, relative.
     has_no_best_control = False  # Somewhere near what was asked for.
 
     def __init__(self, piece: Collocation, function: MeshValues) -> None:
@@ -181,6 +182,10 @@ class PieceBounds:
             start = policy.u.copy(), policy.step.copy()
             self.search = ControlSearch(problem, checks)
             errors, terms = self.search.best(self.slopes, policy, 50)
+            low, high = self.search.limits
+            flips = np.abs(np.diff((policy.u == high).astype(int) - (policy.u == low))) == 2
+            if np.count_nonzero(flips) > len(piece.switches):  # Its loss lies between two checks.
+                self.least_error = 1e-9
             is_near = (piece.targets.min() - 1 < checks.s) & (checks.s < piece.targets.max() + 1)
             self.has_no_best_control = bool(np.isnan(errors[:, is_near][:, 1:-1]).any())
             # With no best control, the residual is unknown.

@@ -34,7 +34,7 @@ from .value_function import BEYOND, CONSTANT, WEIGHT
 from .waiting import THINNEST
 
 _MIN_SHARE = 1e-30  # Of the largest value asked for or at a threshold. Less counts as zero.
-_SEARCH_ROUNDING = 4e-9  # In s: how well the top of a polynomial is found from its values.
+_SEARCH_ROUNDING = 4e-9  # Of an element: how well the top of a polynomial is found from its values.
 _STEP = 1e-4  # In s, for differences.
 
 
@@ -106,7 +106,7 @@ class Estimator:
             floor = _MIN_SHARE * max(
                 [value.max(), *(abs(piece.values[-side]) for side in piece.ends)]
             )
-            error[own] += sample.bound + 1e-13 * sample.largest + 1e-11 * value
+            error[own] += sample.bound + 1e-13 * sample.largest + bounds.least_error * value
             if piece.is_point:
                 error[own] += 10 * piece.mesh.widths[0] * value
             scale[own] = np.maximum(scale[own], 1e-4 * slope + 1e-9 * curvature + floor)
@@ -400,8 +400,9 @@ class Estimator:
             error[own] += (
                 np.where(curvature < 0, errors[1] / -curvature, np.inf) * points.stretch[own]
             )
+            width = np.minimum(piece.mesh.widths[sample.element], 1.0)
+            error[own] += _SEARCH_ROUNDING * width * points.stretch[own]
             over = np.minimum(error[own] / (self._request.tol * scale[own]), 1e30)
             bounds.charge(sample, over * spread_share, over * own_share)
         error[trace[BEYOND] != 0] = np.inf
-        error += _SEARCH_ROUNDING * points.stretch * (trace[WEIGHT] != 0)
         return Estimate(chosen, error, scale, points.stretch)

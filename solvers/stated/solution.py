@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from sweep.contract.kernels import Floats
 
 from .actions import Action, PushPayoff
-from .boundaries import FreeBoundary, Threshold
+from .boundaries import FreeBoundary, Outflow, Threshold
 from .collocation import Collocation
 from .coordinate import Points, Space
 from .mesh_values import MeshValues, Regions
@@ -233,6 +233,8 @@ def _update_cuts(regions: Regions) -> None:
     for k in range(len(cuts) - 1, -1, -1):
         left, right = parts[k : k + 2]
         if isinstance(left, Collocation) and isinstance(right, Collocation):
+            if not all(isinstance(each, Outflow) for each in (left.ends.get(1), right.ends.get(0))):
+                raise Unresolved(UNCLEAR, near=left.mesh.edges[-1:])
             cuts[k] = float(left.mesh.edges[-1] + right.mesh.edges[0]) / 2
             continue
         for side, piece in ((1, parts[k]), (0, parts[k + 1])):

@@ -42,6 +42,7 @@ def refine(
 ) -> tuple[Results, Bounds]:
     """Solve and refine, until the errors that `measure` gives meet the request or stop falling."""
     failures, was_stuck, excess, pieces = 0, False, math.inf, solution.pieces
+    was_idle = False
     has_laws, least, best = solution.system.has_laws, math.inf, [each.mesh for each in pieces]
     for piece in pieces:  # Newton's method would be misled by a jump inside an element.
         if found := kinks.on_the_grid(piece):
@@ -92,7 +93,9 @@ def refine(
             finer = {p: np.union1d(finer[p], halved(p.mesh.edges)) for p in pieces}
             was_stuck = True
         elif is_exhausted:
-            break
+            if count > old or was_idle or not results.shortfall(request.tol):
+                break
+            was_idle = True  # No element is to blame, so the policy may need one more step.
         for piece in pieces:
             own, edges = bounds.pieces[piece], piece.mesh.edges
             cut = np.flatnonzero(np.diff(finer[piece].searchsorted(edges)) > 1)

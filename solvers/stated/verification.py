@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sweep.contract.kernels import Floats
+from sweep.contract.kernels import EPSILON, Floats
 from sweep.stated import Absorbing, Reflecting
 
 from .actions import Action
@@ -77,6 +77,7 @@ def _require_no_gain_from_acting(bounds: Bounds, own: PieceBounds) -> None:
     slack = 4 * np.repeat(errors, len(CHECKS)) + _ROUNDING * (
         np.abs(values) + abs(values[len(values) // 2])
     )
+    slack += 4 * EPSILON * np.abs(own.slopes[1] * checks.x / checks.stretch)  # As x is rounded.
     for action in problem.stops:
         places = _suspects(problem.worth(action, checks.x) - values - slack, own)
         if len(places):
@@ -125,6 +126,8 @@ def _suspects(gain: Floats, own: PieceBounds) -> Floats:
     s, gain = own.checks.s[kept], gain[kept]
     left, here, right = gain[:-2], gain[1:-1], gain[2:]
     is_peak = (here >= left) & (here >= right) & (2 * here > np.minimum(left, right))
+    for side in own.piece.ends:  # There the gain is 0 but for rounding.
+        is_peak[slice(-2, None) if side else slice(2)] = False
     peaks = np.flatnonzero(is_peak)
     peaks = peaks[np.argsort(-here[peaks])[:8]]
     around = s[peaks, None] + (s[peaks + 2] - s[peaks])[:, None] * _SPAN

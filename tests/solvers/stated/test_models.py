@@ -114,8 +114,18 @@ def test_a_policy_that_stalls_where_it_should_turn_back_is_not_taken_for_the_bes
     assert shipped("lake")(**given, x=x)["value"] == pytest.approx(truth["value"], rel=1e-6)
 
 
-def test_a_target_on_a_flat_peak_of_a_large_value_is_within_tol():
-    assert (misses(known.dividends, [70070]) <= 1).all()
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        (known.dividends, 70070),
+        (known.dividends, 90006),
+        (known.menu_cost, 90024),
+        (known.sequential_test, 90068),
+    ],
+    ids=["a flat peak", "a thin reserve", "a narrow band", "a belief near 1"],
+)
+def test_rounding_leaves_a_result_within_tol(family, seed):
+    assert (misses(family, [seed]) <= 1).all()
 
 
 def test_learning_that_stops_too_soon_fails_the_check(monkeypatch):
