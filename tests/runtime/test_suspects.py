@@ -185,7 +185,7 @@ def test_a_point_that_kills_its_job_is_named_then_marked_and_its_neighbours_fini
     project.spec(f"[grid]\na = {list(range(-4, 6))}")
     project.run("--workers", 3, code=-signal.SIGKILL)
     assert {"a": 3} in [each["point"] for each in status(project)["suspects"]]
-    assert "at a=3: once" in StoreStatus(project.store).as_text("study.zarr")
+    assert "at a=3: once" in StoreStatus(project.store).as_text()
     assert run_until_it_ends(project, "--workers", 3) == 4
     assert project.statuses() == ["ok"] * 7 + ["crashed"] + ["ok"] * 2
     assert "whole job was killed 5 times" in status(project)["causes"][0]["message"]

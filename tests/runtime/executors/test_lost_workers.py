@@ -27,4 +27,4 @@ def test_a_point_that_kills_each_worker_is_marked_and_the_rest_finish(project, c
         workers.append(cluster._dask("worker", flags, "127.0.0.1", (), {}))
     assert run.returncode == 1, run.communicate()
     assert project.statuses() == ["ok", "ok", "crashed", "ok", "ok", "ok"]
-    assert "its worker was lost 5 times" in StoreStatus(project.store).as_text("study.zarr")
+    assert "its worker was lost 5 times" in StoreStatus(project.store).as_text()
