@@ -168,6 +168,10 @@ class PieceBounds:
         """Interpolated between the checks."""
         return self.policy.moved(self.piece.mesh.places(_INNER_CHECKS), s)
 
+    def distinct_checks(self) -> np.ndarray:
+        """Their indices, with an edge between two elements counted once."""
+        return np.flatnonzero(np.diff(self.checks.s, prepend=-np.inf) > 0)
+
     def _node_checks(self) -> np.ndarray:
         return np.arange(len(self.checks.s)).reshape(-1, len(CHECKS))[:, ::2].ravel()
 

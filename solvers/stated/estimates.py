@@ -253,6 +253,15 @@ class Estimator:
         self._boundaries[boundary] = found
         return found
 
+    def switches(self) -> list[tuple[int, float, Estimate]]:
+        """Each place at which a control jumps, with its mode and its estimate."""
+        return [
+            (piece.problem.index, each.place, self.boundary(piece, each, edge))
+            for piece in self._solution.pieces
+            for edge, each in piece.boundaries.items()
+            if isinstance(each, Switch)
+        ]
+
     def _from_elsewhere(
         self, piece: Collocation, boundary: FreeBoundary, side: int, aim: float
     ) -> float:

@@ -23,7 +23,7 @@ from .estimates import Estimator
 from .events import Event
 from .mesh import DEGREE, in_local_units
 from .problem import Problem, System
-from .results import Estimate, Request
+from .results import Request
 from .scheme import WAIT, Scheme
 from .structure import Structure
 from .tails import Tail, drifts_off
@@ -118,17 +118,6 @@ class FollowedPolicy:
                 choices = choices.clip(*self.solution.system.interval)
             return found._replace(choices=choices, x=choices[0] if action.has_target else found.x)
         return found
-
-    def switches(self) -> Iterator[tuple[int, float, Estimate]]:
-        """Each place at which a control jumps, with its mode and its estimate."""
-        for piece in self.solution.pieces:
-            for edge, each in piece.boundaries.items():
-                if each in piece.switches:
-                    yield (
-                        piece.problem.index,
-                        each.place,
-                        self.estimator.boundary(piece, each, edge),
-                    )
 
     def shifts(self) -> Iterator[tuple[int | Action, int]]:
         """Each control and choice."""

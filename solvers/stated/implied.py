@@ -262,7 +262,7 @@ class Implications:
                     piece.set_mesh(Mesh(edges))
                     error += np.abs(measure() - result) * doubt / shift
                     piece.set_mesh(mesh)
-        for mode, place, found in policy.switches():
+        for mode, place, found in policy.estimator.switches():
             for piece in solution.pieces:
                 mesh, kinks = piece.mesh, piece.kinks
                 if piece.problem.index == mode and place in mesh.edges[1:-1]:
@@ -293,9 +293,7 @@ def policy_outputs(bounds: Bounds, request: Request) -> Results:
     """The outputs asked for, and every cut and target, since implied outputs rest on them all."""
     estimator = Estimator(bounds, request)
     results = estimator.results()
-    for piece in bounds.solution.pieces:
-        inner = [(edge, each) for edge, each in piece.boundaries.items() if each in piece.switches]
-        results.aims += [estimator.boundary(piece, each, edge) for edge, each in inner]
+    results.aims += [found for _, _, found in estimator.switches()]
     for problem, (_, cuts) in zip(
         bounds.solution.system.problems, bounds.solution.regions, strict=True
     ):

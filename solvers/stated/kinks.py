@@ -78,7 +78,7 @@ def of_controls(bounds: PieceBounds, elements: np.ndarray) -> Floats:
     piece, checks = bounds.piece, bounds.checks
     if not piece.problem.is_controlled:
         return np.empty(0)
-    kept = np.flatnonzero(np.diff(checks.s, prepend=-np.inf) > 0)
+    kept = bounds.distinct_checks()
     s, found = checks.s[kept], []
     is_near = np.isin(kept // len(CHECKS), elements[:, None] + [-1, 0, 1])
     gaps = (bounds.policy.u - bounds.search.limits)[..., kept]

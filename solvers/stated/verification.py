@@ -122,7 +122,7 @@ def _require_gain_from_waiting(own: PieceBounds) -> None:
 
 def _suspects(gain: Floats, own: PieceBounds) -> Floats:
     """The checks with a gain, and places around those beside which there may be one."""
-    kept = np.flatnonzero(np.diff(own.checks.s, prepend=-np.inf) > 0)
+    kept = own.distinct_checks()
     s, gain = own.checks.s[kept], gain[kept]
     left, here, right = gain[:-2], gain[1:-1], gain[2:]
     is_peak = (here >= left) & (here >= right) & (2 * here > np.minimum(left, right))
