@@ -225,7 +225,7 @@ class Estimator:
             if boundary.is_sticky(piece.equations):
                 own = SAFETY * bounds.local[2, -side] / piece.equations.points.stretch[-side] ** 2
             else:
-                noise *= 300
+                noise *= 1e3
                 own = SAFETY * bounds.gain_at_end(side)
         else:
             pair = slice(edge * (DEGREE + 1) - 1, edge * (DEGREE + 1) + 1)
